@@ -1,0 +1,80 @@
+"""Type names and small helpers that every layer uses."""
+
+import dataclasses
+import math
+import operator
+from collections.abc import Callable, Collection
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+from jax.extend.core import find_top_trace
+
+Array: TypeAlias = jax.Array
+PyTree: TypeAlias = Any
+Scalar: TypeAlias = float | Array
+Key: TypeAlias = int | np.integer | np.ndarray | Array
+LogDensity: TypeAlias = Callable[[Any], Any]
+# A NumPy array or a JAX one, in code that runs on the host and on the device.
+AnyArray: TypeAlias = Any
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field of a `node` as part of the program rather than of its data."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def node(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def is_eager() -> bool:
+    """Whether the caller is outside every jit, vmap, scan and other transformation."""
+    return type(find_top_trace(())).__name__ == "EvalTrace"
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int. Whole floats such as 1e6 are accepted."""
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` sets the shape of the program, so it cannot be traced. "
+            "Pass a Python int, or list it in `static_argnames`."
+        )
+    try:
+        whole = isinstance(value, float) and value.is_integer()
+        count = int(value) if whole else operator.index(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be a whole number, not {value!r}.") from None
+    if count < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, not {count}.")
+    return count
+
+
+def check_positive(name: str, value: Any) -> Any:
+    """Return a positive scalar as a float, so that its type never causes a new compilation."""
+    if np.ndim(value) != 0:
+        raise ValueError(
+            f"`{name}` must be one number, not an array of shape {np.shape(value)}. "
+            "To try several values, use jax.vmap."
+        )
+    if is_traced(value):
+        return value
+    if np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"`{name}` must be a positive number, not {value!r}.")
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"`{name}` must be positive and finite, not {value}.")
+    return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value

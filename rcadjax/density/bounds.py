@@ -1,0 +1,126 @@
+"""Bounded parameters as smooth functions of unbounded ones."""
+
+import dataclasses
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from rcadjax.base import AnyArray
+from rcadjax.density.positions import Layout
+
+
+@dataclasses.dataclass(frozen=True)
+class Bounds:
+    """x = lower + exp(u), upper - exp(u), or a logistic curve between the two."""
+
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+
+    def constrain(self, u: AnyArray, xp: ModuleType) -> tuple[AnyArray, AnyArray]:
+        """Return x, strictly inside the bounds even after rounding, and log |dx/du|."""
+        lower, upper, below, above = self._sides()
+        one_sided, boxed = below ^ above, below & above
+
+        def row(values: np.ndarray) -> np.ndarray:
+            values = values if values.dtype == bool else values.astype(u.dtype)
+            return values.reshape((1,) * (u.ndim - 1) + (-1,))
+
+        x, log_slope = u, xp.zeros_like(u)
+        if one_sided.any():
+            growth = xp.exp(xp.minimum(u, float(np.log(np.finfo(u.dtype).max)) - 1))
+            edge, direction = np.where(below, lower, upper), np.where(below, 1.0, -1.0)
+            x = xp.where(row(one_sided), row(edge) + row(direction) * growth, x)
+            log_slope = xp.where(row(one_sided), u, log_slope)
+        if boxed.any():
+            width = np.where(boxed, upper - lower, 1.0)
+            odds = xp.exp(-xp.abs(u))
+            gap = row(width) * odds / (1 + odds)
+            x = xp.where(row(boxed), xp.where(u < 0, row(lower) + gap, row(upper) - gap), x)
+            logistic = row(np.log(width)) - xp.abs(u) - 2 * xp.log1p(odds)
+            log_slope = xp.where(row(boxed), logistic, log_slope)
+        if below.any() or above.any():
+            x = xp.clip(x, *map(row, self._interior(u.dtype)))
+        return x, log_slope.sum(-1)
+
+    def unconstrain(self, x: AnyArray, xp: ModuleType) -> AnyArray:
+        lower, upper, below, above = (
+            np.broadcast_to(side, x.shape) for side in self._sides(x.dtype)
+        )
+        from_lower = xp.log(xp.where(below, x - lower, 1))
+        from_upper = xp.log(xp.where(above, upper - x, 1))
+        return xp.where(below | above, xp.where(below, from_lower - from_upper, from_upper), x)
+
+    def _sides(self, dtype: Any = np.float64) -> tuple[np.ndarray, ...]:
+        """The bounds with zero for a missing one, and where each is present."""
+        lower, upper = np.array(self.lower, dtype), np.array(self.upper, dtype)
+        below, above = np.isfinite(lower), np.isfinite(upper)
+        return np.where(below, lower, 0), np.where(above, upper, 0), below, above
+
+    def _interior(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = np.array(self.lower, dtype), np.array(self.upper, dtype)
+        tiny = np.finfo(dtype).tiny  # devices flush anything smaller to zero
+        return (
+            np.where(lower == 0, tiny, np.nextafter(lower, upper)),
+            np.where(upper == 0, -tiny, np.nextafter(upper, lower)),
+        )
+
+    def check_inside(self, x: np.ndarray, layout: Layout, name: str) -> None:
+        x = np.atleast_2d(x)
+        outside = (x <= np.array(self.lower)) | (x >= np.array(self.upper))
+        if outside.any():
+            particle, i = np.argwhere(outside)[0]
+            raise ValueError(
+                f"`{name}` has {layout.names()[i]} = {x[particle, i]:g}, which is not strictly "
+                f"inside its `bounds` ({self.lower[i]:g}, {self.upper[i]:g}). Move the start."
+            )
+
+
+def _by_leaf(bounds: Any, tree: Any, path: str) -> list[Any]:
+    """One (lower, upper) pair or None for each leaf of `tree`."""
+    if not isinstance(bounds, Mapping):
+        return [bounds] * len(jax.tree.leaves(tree))
+    children = tree._asdict() if hasattr(tree, "_asdict") else tree
+    if not isinstance(children, Mapping):
+        raise ValueError(
+            f"`bounds` names {list(bounds)}, but {path or 'the position'} has no names. "
+            "Pass (lower, upper)."
+        )
+    for key in bounds:
+        if key not in children:
+            raise ValueError(
+                f"`bounds` names {key!r}, which is not in {path or 'the position'}. "
+                f"Its names are {list(children)}."
+            )
+    pairs = {}
+    for key, child in children.items():
+        found = _by_leaf(bounds.get(key), child, f"{path}.{key}" if path else str(key))
+        pairs.update(zip(jax.tree.leaves(child), found, strict=True))
+    return [pairs[leaf] for leaf in jax.tree.leaves(tree)]
+
+
+def as_bounds(bounds: Any, layout: Layout) -> Bounds:
+    """Read (lower, upper), or a dict of such pairs that may leave names out."""
+    pairs = _by_leaf(bounds, layout.structure.unflatten(range(len(layout.shapes))), "")
+    lower: list[float] = []
+    upper: list[float] = []
+    for name, shape, pair in zip(layout.leaf_names(), layout.shapes, pairs, strict=True):
+        try:
+            low, high = (None, None) if pair is None else pair
+            for side, value, missing in ((lower, low, -np.inf), (upper, high, np.inf)):
+                value = np.asarray(missing if value is None else value, np.float64)
+                side.extend(np.broadcast_to(value, shape).ravel().tolist())
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"`bounds` for {name} must be (lower, upper), each a number or an array of shape "
+                f"{shape}, not {pair!r}."
+            ) from None
+    for name, low, high in zip(layout.names(), lower, upper, strict=True):
+        if not low < high:
+            raise ValueError(
+                f"`bounds` for {name} are ({low:g}, {high:g}): put the lower bound first, "
+                "and below the upper."
+            )
+    return Bounds(tuple(lower), tuple(upper))

@@ -1,0 +1,132 @@
+"""Evaluations of a log-density that JAX can trace."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from rcadjax.base import Array, PyTree, node, static
+from rcadjax.density.frame import Frame
+from rcadjax.density.functions import Function
+from rcadjax.density.positions import Layout
+
+# Users write -1e30 or -1e300 to mean "impossible".
+IMPOSSIBLE = -1e30
+
+_HOST_ADVICE = (
+    "If it calls NumPy, SciPy or another program, or branches on a value, "
+    "wrap it as rcadjax.host(logdensity). Otherwise write it with jax.numpy."
+)
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def _needs_host(error: BaseException | None) -> bool:
+    if error is None:
+        return False
+    writes_in_place = isinstance(error, TypeError) and "immutable" in str(error)
+    return (
+        isinstance(error, _UNTRACEABLE)
+        or writes_in_place
+        or _needs_host(error.__cause__ or error.__context__)
+    )
+
+
+def as_scalar(value: Any, name: str) -> Any:
+    """Check what a log-density returned, and drop the axis of a shape (1,)."""
+    if isinstance(value, int | float):
+        return value
+    if not hasattr(value, "shape"):
+        raise TypeError(
+            f"`{name}` must return one number, not the {type(value).__name__} "
+            f"{jax.tree.map(lambda leaf: f'shape {jnp.shape(leaf)}', value)}. "
+            "Return the log-density alone."
+        )
+    if value.shape not in ((), (1,)):
+        raise ValueError(
+            f"`{name}` must return one number, not an array of shape {value.shape}. Sum its terms."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"`{name}` must return a real number, not {value.dtype}.")
+    return value.reshape(())
+
+
+@node
+class DeviceDensity:
+    """A traceable log-density, seen as a function of one flat vector."""
+
+    function: Function
+    name: str = static(default="logdensity")
+
+    def __call__(self, position: PyTree) -> Array:
+        try:
+            # Under vmap, products become matrix-matrix ones, which GPUs and TPUs round to 10 bits
+            # or fewer by default. No difference survives that.
+            with jax.default_matmul_precision("highest"):
+                value = self.function(position)
+        except Exception as error:
+            if self.name == "surrogate":
+                error.add_note("`surrogate` is differentiated, so it must be written in JAX.")
+                raise
+            if _needs_host(error):
+                raise TypeError(f"JAX cannot trace `logdensity`. {_HOST_ADVICE}") from error
+            error.add_note(f"This was raised while JAX traced `logdensity`. {_HOST_ADVICE}")
+            raise
+        value = jnp.asarray(as_scalar(value, self.name))
+        return value.astype(jnp.float64 if value.dtype.itemsize > 4 else jnp.float32)
+
+    def resolution(self, level: Array) -> Array:
+        """The rounding error to expect of a value near `level`."""
+        return jnp.finfo(level.dtype).eps * (1 + jnp.abs(level))
+
+    def value(self, layout: Layout, frame: Frame | None, z: Array) -> Array:
+        return self._at(layout, frame, z if frame is None else frame.stretch(z)).astype(z.dtype)
+
+    def differences(
+        self,
+        layout: Layout,
+        frame: Frame | None,
+        z: Array,
+        lines: Array,
+        ahead: Array,
+        behind: Array | None,
+    ) -> tuple[Array, Array]:
+        """log p(z + ahead e) - log p(z + behind e) for each line e, and one of those values.
+
+        `lines` holds coordinate numbers, or direction vectors as rows. With `behind=None` all
+        lines share the one point z. Lines are taken in turn, so no d x d array is ever built.
+        """
+        base = z if frame is None else frame.stretch(z)
+        shared = self._at(layout, frame, base) if behind is None else None
+
+        def shifted(line: Array, distance: Array) -> Array:
+            if line.ndim:
+                return base + distance * (line if frame is None else frame.stretch(line))
+            if frame is not None:
+                return base + distance * frame.axis(line)
+            return jnp.where(jnp.arange(z.size, dtype=line.dtype) == line, base + distance, base)
+
+        def along(arguments: tuple[Array, Array, Array | None]) -> tuple[Array, Array]:
+            line, forward, backward = arguments
+            first = self._at(layout, frame, shifted(line, forward))
+            second = (
+                shared if backward is None else self._at(layout, frame, shifted(line, backward))
+            )
+            return (first - second).astype(z.dtype), first.astype(z.dtype)
+
+        if len(lines) == 1:
+            change, level = along((lines[0], ahead[0], None if behind is None else behind[0]))
+            return change[None], level
+        changes, levels = jax.lax.map(along, (lines, ahead, behind))
+        return changes, levels[0]
+
+    def _at(self, layout: Layout, frame: Frame | None, point: Array) -> Array:
+        if frame is None:
+            return self(layout.unflatten(point))
+        x, log_jacobian = frame.place(point)
+        value = self(layout.unflatten(x))
+        return jnp.where(value <= IMPOSSIBLE, -jnp.inf, value + log_jacobian.astype(value.dtype))

@@ -1,0 +1,125 @@
+"""Partial derivatives of the paper's f, the negative log-density, by finite differences."""
+
+import contextlib
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from rcadjax.base import Array
+from rcadjax.density.device import DeviceDensity
+from rcadjax.density.frame import Frame
+from rcadjax.density.functions import as_function
+from rcadjax.density.host import HostDensity
+from rcadjax.density.positions import Layout
+
+Density = DeviceDensity | HostDensity
+
+
+def as_density(logdensity: Any) -> Density:
+    if isinstance(logdensity, Density):
+        return logdensity
+    if isinstance(getattr(logdensity, "func", None), HostDensity):
+        raise TypeError(
+            "A host model takes the position alone. Bind its data first: "
+            "rcadjax.host(functools.partial(model, data))."
+        )
+    return DeviceDensity(as_function(logdensity, "logdensity"))
+
+
+def reporting_failures(density: Density) -> contextlib.AbstractContextManager[None]:
+    """A context that raises a host model's own exception, which JAX would otherwise mangle."""
+    if isinstance(density, HostDensity):
+        return density.reporting_failures()
+    return contextlib.nullcontext()
+
+
+def default_fd_step(resolution: Array, x: Array, length: Array) -> Array:
+    """eta = length (3 r)^(1/3), which balances truncation against a rounding error r in f.
+
+    `length` stands in for the target's scale. The rounding of x adds to r, and eta is never
+    fewer than a few units in the last place of x.
+    """
+    spacing = jnp.finfo(x.dtype).eps * jnp.abs(x)
+    # A cube root by exp and log vectorises on CPU; jnp.cbrt calls the C library.
+    root = jnp.exp(jnp.log(3 * (resolution + spacing / length)) / 3)
+    return jnp.maximum(length * root, 4 * spacing)
+
+
+class Slopes(NamedTuple):
+    values: Array
+    level: Array  # a log-density value seen on the way, which sizes the next step's eta
+
+
+@dataclasses.dataclass(frozen=True)
+class Oracle:
+    """Answers an estimator's questions about f at one point.
+
+    With a surrogate, the answers are about the residual: f less the surrogate's f.
+    """
+
+    density: Density
+    layout: Layout
+    frame: Frame | None
+    point: Array
+    level: Array
+    fd_step: Array | None
+    length: Array
+    sides: Array | None = None  # a random sign per coordinate, for one-sided differences
+    surrogate_gradient: Array | None = None
+
+    @property
+    def dimension(self) -> int:
+        return self.point.size
+
+    def partials(self, coordinates: Array) -> Slopes:
+        x = pick(self.point, coordinates)
+        eta = self._eta(x)
+        if self.sides is not None:
+            # Averaged over its sign, a one-sided difference is the central one.
+            eta = eta * pick(self.sides, coordinates)
+        ahead, behind = eta, -eta
+        if self.frame is None and isinstance(self.density, DeviceDensity):
+            # Divide by the distance between the points as they are rounded.
+            ahead, behind = (x + eta) - x, (x - eta) - x
+        slopes = self._slopes(coordinates, ahead, behind if self.sides is None else None)
+        if self.surrogate_gradient is None:
+            return slopes
+        return slopes._replace(values=slopes.values - pick(self.surrogate_gradient, coordinates))
+
+    def gradient(self) -> Slopes:
+        return self.partials(jnp.arange(self.dimension, dtype=jnp.int32))
+
+    def directional(self, direction: Array) -> Slopes:
+        """The derivative along a vector of signs."""
+        eta = self._eta(jnp.abs(self.point).max(keepdims=True))
+        slopes = self._slopes(direction[None], eta, -eta)
+        if self.surrogate_gradient is None:
+            return slopes
+        return slopes._replace(values=slopes.values - (self.surrogate_gradient * direction).sum())
+
+    def _eta(self, x: Array) -> Array:
+        if self.fd_step is not None:
+            return jnp.broadcast_to(self.fd_step, x.shape)
+        return default_fd_step(self.density.resolution(self.level), x, self.length)
+
+    def _slopes(self, lines: Array, ahead: Array, behind: Array | None) -> Slopes:
+        changes, level = self.density.differences(
+            self.layout, self.frame, self.point, lines, ahead, behind
+        )
+        # The one place where the log-density becomes the paper's f.
+        return Slopes(-changes / (ahead if behind is None else ahead - behind), level)
+
+
+def pick(vector: Array, coordinates: Array) -> Array:
+    """vector[coordinates], without the range checks that slow a gather."""
+    return vector.at[coordinates].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def surrogate_gradient(
+    surrogate: DeviceDensity, layout: Layout, frame: Frame | None, z: Array
+) -> Array:
+    """The gradient of the surrogate's f. Where it has none, differences do all the work."""
+    gradient = -jax.grad(lambda point: surrogate.value(layout, frame, point))(z)
+    return jnp.where(jnp.isfinite(gradient), gradient, 0)

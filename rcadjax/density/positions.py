@@ -1,0 +1,112 @@
+"""Positions as users write them, and the flat vectors that the kernels work on."""
+
+import dataclasses
+import math
+import numbers
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rcadjax.base import AnyArray, PyTree, is_traced
+
+
+def _is_number_list(value: Any) -> bool:
+    return isinstance(value, list) and all(
+        isinstance(item, numbers.Number) or _is_number_list(item) for item in value
+    )
+
+
+def as_arrays(position: PyTree, name: str) -> tuple[PyTree, np.dtype]:
+    """Make every leaf an array, copying nothing, and find the float type they will share.
+
+    A list of numbers is one leaf. Integers and Python floats take the type of the other leaves.
+    """
+    leaves, structure = jax.tree.flatten(position, is_leaf=_is_number_list)
+    arrays, float_types = [], []
+    for leaf in leaves:
+        array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        if jnp.issubdtype(array.dtype, jnp.floating):
+            if hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False):
+                float_types.append(array.dtype)
+        elif not jnp.issubdtype(array.dtype, jnp.integer):
+            raise TypeError(f"`{name}` must hold real numbers, but one leaf is {array.dtype}.")
+        arrays.append(array)
+    dtype = np.float32 if float_types and all(t.itemsize <= 4 for t in float_types) else np.float64
+    return structure.unflatten(arrays), jax.dtypes.canonicalize_dtype(dtype)
+
+
+def check_finite(position: PyTree, name: str) -> None:
+    for path, leaf in jax.tree.leaves_with_path(position):
+        if is_traced(leaf) or leaf.size == 0:
+            continue
+        # The extremes show NaN and infinity without an array the size of the ensemble.
+        with jax.ensure_compile_time_eval():
+            extremes = float(leaf.min()), float(leaf.max())
+        if not all(map(math.isfinite, extremes)):
+            raise ValueError(
+                f"`{name}{jax.tree_util.keystr(path)}` holds NaN or infinity. "
+                "Start from finite values."
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure of one position. Leaves lie end to end in the flat vector."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, position: PyTree, dtype: np.dtype | None = None, *, batched: int = 0) -> "Layout":
+        """The layout of `position`, less its first `batched` axes."""
+        leaves, structure = jax.tree.flatten(position)
+        shapes = tuple(tuple(leaf.shape[batched:]) for leaf in leaves)
+        if not sum(map(math.prod, shapes)):
+            raise ValueError("The position is empty: it needs at least one coordinate.")
+        return cls(structure, shapes, np.dtype(leaves[0].dtype if dtype is None else dtype))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def flatten(self, position: PyTree, xp: ModuleType = jnp) -> AnyArray:
+        pieces = [
+            leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape))
+            for leaf, shape in zip(jax.tree.leaves(position), self.shapes, strict=True)
+        ]
+        return pieces[0] if len(pieces) == 1 else xp.concatenate(pieces, axis=-1)
+
+    def unflatten(self, flat: AnyArray) -> PyTree:
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
+            start = stop
+        return self.structure.unflatten(leaves)
+
+    def leaf_names(self) -> list[str]:
+        """One name a leaf: its dictionary keys or fields, or "x" where it has none."""
+        names = []
+        for path, _ in jax.tree.leaves_with_path(self.structure.unflatten([0] * len(self.shapes))):
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            names.append(name if name and not name[0].isdigit() else f"x{name}")
+        return names
+
+    def names(self) -> list[str]:
+        """One name a coordinate, such as "sigma" or "beta[2]"."""
+        return [
+            f"{name}[{', '.join(map(str, index))}]" if index else name
+            for name, shape in zip(self.leaf_names(), self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
+
+def as_position(position: PyTree, name: str = "position") -> PyTree:
+    """One position with float JAX arrays of one type as its leaves."""
+    position, dtype = as_arrays(position, name)
+    check_finite(position, name)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), position)

@@ -1,0 +1,1 @@
+"""Many particles: the step loop, cut into blocks and spread over cores and devices."""

@@ -1,0 +1,63 @@
+"""The tasks of `estimate`: draw particles, run them, and reduce them to moments."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from rcadjax.base import Array, PyTree, node, static
+from rcadjax.density.functions import Function
+from rcadjax.density.positions import Layout, as_position
+from rcadjax.ensemble import moments
+from rcadjax.ensemble.blocks import Block
+from rcadjax.ensemble.loop import Advance, observations, over_particles, without_step
+from rcadjax.ensemble.run import start_particles
+from rcadjax.kernels.random import Purpose, derive_keys
+from rcadjax.kernels.sampler import Kernel, Sampler
+
+
+class Tally(NamedTuple):
+    observed: PyTree
+    diverged: moments.Moments
+
+
+@jax.jit
+def draw_position(draw_initial: Function, key: Array) -> PyTree:
+    position = draw_initial(jax.random.wrap_key_data(key, impl="threefry2x32"))
+    return as_position(position, "draw_initial(key)")
+
+
+@node
+class Batch:
+    """The particles numbered from `first`, of which those below `total` count."""
+
+    sampler: Sampler
+    draw_initial: Function
+    observe: Function
+    root: Array
+    first: Array
+    total: Array
+    layout: Layout = static()
+
+    def begin(self, block: Block) -> tuple[PyTree, None]:
+        index = self.first + block.index
+        seeds = derive_keys(self.root, index, Purpose.START)
+        positions = jax.vmap(draw_position, in_axes=(None, 0))(self.draw_initial, seeds)
+        keys = derive_keys(self.root, index, Purpose.PARTICLE)
+        state, diverged = start_particles(Kernel(self.sampler, self.layout), positions, keys)
+        return (keys, (without_step(state), diverged)), None
+
+    def measure(self, block: Block) -> tuple[None, Tally]:
+        kernel, (state, diverged) = Kernel(self.sampler, self.layout), block.inputs
+        valid = block.valid & (block.index < self.total - self.first)
+        values = observations(kernel, self.observe, over_particles(kernel.enter, state))
+        return None, Tally(
+            jax.tree.map(lambda leaf: moments.from_values(leaf, valid), values),
+            moments.from_sum((diverged & valid).sum(dtype=jnp.int32), valid),
+        )
+
+    def complete(self, advance: Advance, block: Block) -> tuple[None, Tally]:
+        """All three stages on one block, which is then forgotten."""
+        (keys, rows), _ = self.begin(block)
+        rows, _ = advance(block._replace(inputs=keys, rows=rows))
+        return self.measure(block._replace(inputs=rows))

@@ -1,0 +1,188 @@
+"""Apply a task to every particle: block by block, on every core or device."""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import PartitionSpec
+
+from rcadjax.base import Array, PyTree, is_eager
+from rcadjax.ensemble.devices import AXIS, num_devices, padded
+from rcadjax.ensemble.moments import merge, where_rows
+from rcadjax.ensemble.plan import Plan, even_size
+
+
+class Block(NamedTuple):
+    inputs: PyTree  # rows that the task only reads
+    rows: PyTree  # rows that it replaces, or None if it makes new ones
+    index: Array  # each particle's number in the whole ensemble
+    valid: Array  # false for padding and repeats, which must not count in sums
+
+
+# A callable pytree: Block -> (new rows, a pytree of Moments).
+Task = Callable[[Block], tuple[PyTree, PyTree]]
+
+
+def _slice(tree: PyTree, start: Array, size: int) -> PyTree:
+    return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), tree)
+
+
+def _paste(tree: PyTree, part: PyTree, start: Array, skip: Array | None) -> PyTree:
+    """Write `part` into `tree` at row `start`, but for its first `skip` rows."""
+
+    def write(whole: Array, new: Array) -> Array:
+        if skip is not None:
+            old = lax.dynamic_slice_in_dim(whole, start, len(new))
+            new = where_rows(jnp.arange(len(new), dtype=jnp.int32) >= skip, new, old)
+        return lax.dynamic_update_slice_in_dim(whole, new, start, 0)
+
+    return jax.tree.map(write, tree, part)
+
+
+def _blank(like: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), like)
+
+
+def _sweep(
+    task: Task,
+    inputs: PyTree,
+    rows: PyTree,
+    first: Any,
+    valid: tuple[Any, Any],
+    count: int,
+    limit: int,
+) -> tuple[PyTree, PyTree]:
+    """Run `count` rows, numbered from `first`, in equal blocks. Numbers in [*valid) count.
+
+    The last block overlaps the one before instead of being shorter, so the loop compiles once.
+    """
+    size = even_size(count, limit)
+
+    def block(rows: PyTree, start: Array, skip: Array) -> Block:
+        index = first + start + jnp.arange(size, dtype=jnp.int32)
+        counted = (index >= jnp.maximum(valid[0], first + start + skip)) & (index < valid[1])
+        return Block(_slice(inputs, start, size), _slice(rows, start, size), index, counted)
+
+    zero = jnp.zeros((), jnp.int32)
+    if size == count:
+        return task(block(rows, zero, zero))
+    apply = jax.jit(lambda task, block: task(block))  # traced once, for the shapes and the loop
+    made, sums = apply.eval_shape(task, block(rows, zero, zero))
+
+    def visit(carry: tuple[PyTree, PyTree], due: Array) -> tuple[tuple[PyTree, PyTree], None]:
+        start = jnp.minimum(due, count - size)
+        new, sums = apply(task, block(None if rows is None else carry[0], start, due - start))
+        written = _paste(carry[0], new, start, due - start if count % size else None)
+        return (written, merge(carry[1], sums)), None
+
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), sums)
+    carry = (_blank(made, count) if rows is None else rows, nothing)
+    return lax.scan(visit, carry, jnp.arange(0, count, size, dtype=jnp.int32))[0]
+
+
+def _whole(
+    task: Task, inputs: PyTree, rows: PyTree, count: int, plan: Plan
+) -> tuple[PyTree, PyTree]:
+    if plan.mesh is None:
+        return _sweep(task, inputs, rows, 0, (0, count), count, plan.block)
+    local = padded(count, plan.mesh) // plan.mesh.size
+
+    def on_device(task: Task, inputs: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
+        first = lax.axis_index(AXIS) * local
+        rows, sums = _sweep(task, inputs, rows, first, (0, count), local, plan.block)
+        if not jax.tree.leaves(sums):
+            return rows, sums
+        # The only communication: one gather of each device's sums, after all the steps.
+        gathered = lax.all_gather(sums, AXIS)
+        nothing = jax.tree.map(jnp.zeros_like, sums)
+        return rows, lax.scan(lambda total, part: (merge(total, part), None), nothing, gathered)[0]
+
+    split, shared = PartitionSpec(AXIS), PartitionSpec()
+    return jax.shard_map(
+        on_device,
+        mesh=plan.mesh,
+        in_specs=(shared, split, split),
+        out_specs=(split, shared),
+        check_vma=False,
+    )(task, inputs, rows)
+
+
+def _share(
+    task: Task, inputs: PyTree, rows: PyTree, due: Array, count: int, size: int, limit: int
+) -> tuple[PyTree, PyTree]:
+    start = jnp.minimum(due, count - size)
+    inputs, rows = _slice((inputs, rows), start, size)
+    return _sweep(task, inputs, rows, start, (due, count), size, limit)
+
+
+@functools.cache
+def _jit(function: Callable[..., Any], static: tuple[int, ...], donate: bool, options: Any) -> Any:
+    return jax.jit(
+        function,
+        static_argnums=static,
+        donate_argnames="rows" if donate else None,
+        compiler_options=dict(options) or None,
+    )
+
+
+_paste_in_place = jax.jit(_paste, donate_argnums=0)
+_blank_rows = jax.jit(_blank, static_argnums=1)
+
+
+def _share_size(count: int, plan: Plan) -> int:
+    waves = -(-count // (plan.threads * plan.share))
+    return -(-count // (waves * plan.threads))
+
+
+def _on_threads(
+    task: Task, inputs: PyTree, rows: PyTree, count: int, plan: Plan, donate: bool
+) -> tuple[PyTree, PyTree]:
+    """XLA runs a loop of small blocks on one core, so give each core a program of its own."""
+    size, x64 = _share_size(count, plan), jax.enable_x64.value
+    task = jax.tree.map(jnp.asarray, task)
+    share = _jit(_share, (4, 5, 6), False, plan.compiler_options)
+    program = share.lower(task, inputs, rows, np.int32(0), count, size, plan.block).compile()
+
+    def work(due: int, rows: PyTree) -> tuple[PyTree, PyTree]:
+        with jax.enable_x64(x64):  # the setting may be local to the calling thread
+            return jax.block_until_ready(program(task, inputs, rows, np.int32(due)))
+
+    result, sums = rows if donate else None, None
+    with ThreadPoolExecutor(plan.threads) as pool:
+        for wave in range(0, count, size * plan.threads):
+            dues = range(wave, min(count, wave + size * plan.threads), size)
+            source = result if donate else rows
+            parts = list(pool.map(work, dues, [source] * len(dues)))
+            for due, (part, part_sums) in zip(dues, parts, strict=True):
+                start = min(due, count - size)
+                result = _blank_rows(part, count) if result is None else result
+                result = _paste_in_place(result, part, np.int32(start), np.int32(due - start))
+                sums = part_sums if sums is None else merge(sums, part_sums)
+    return result, sums
+
+
+def map_blocks(
+    task: Task, inputs: PyTree, rows: PyTree, count: int, plan: Plan, donate: bool = False
+) -> tuple[PyTree, PyTree]:
+    """Return the task's rows for `count` particles, and its sums merged over them."""
+    if not is_eager():
+        return _jit(_whole, (3, 4), False, ())(task, inputs, rows, count, plan)
+    if plan.threads > 1:
+        return _on_threads(task, inputs, rows, count, plan, donate)
+    result = _jit(_whole, (3, 4), donate, plan.compiler_options)(task, inputs, rows, count, plan)
+    return jax.block_until_ready(result) if plan.cost.calls_back else result
+
+
+def rows_computed(count: int, plan: Plan) -> int:
+    """How many rows an eager `map_blocks` computes, overlaps and padding included."""
+    size = padded(count, plan.mesh) // num_devices(plan.mesh)
+    parts = num_devices(plan.mesh)
+    if plan.threads > 1:
+        size = _share_size(count, plan)
+        parts = -(-count // size)
+    return parts * (size + -size % even_size(size, plan.block))

@@ -1,0 +1,57 @@
+"""What one evaluation of a log-density costs, read from its trace."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import jaxprs_in_params
+
+from rcadjax.density.frame import Frame
+from rcadjax.density.oracle import Density
+from rcadjax.density.positions import Layout
+
+# A batch size that no model's own axis is likely to share, so that it marks per-particle arrays.
+_MARK = 7919
+_ASSUMED_TRIPS = 100  # of a while loop
+_MULTIPLY_ADDS_PER_PASS = 16  # a matrix product does about this many in one elementwise operation
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Footprint:
+    width: int  # elements in the largest array that one particle needs
+    work: int  # elementwise operations for one particle, roughly
+    matrix: int  # elements in the largest matrix that particles share; 0 with no product at all
+    calls_back: bool
+
+
+def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+    for equation in jaxpr.eqns:
+        yield equation, repeats
+        name = equation.primitive.name
+        trips = {"scan": equation.params.get("length"), "while": _ASSUMED_TRIPS}.get(name) or 1
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(getattr(inner, "jaxpr", inner), repeats * trips)
+
+
+@functools.partial(jax.jit, static_argnames="layout")
+def footprint(density: Density, frame: Frame | None, layout: Layout) -> Footprint:
+    """The result is static, so jit is only its cache."""
+    batched = jax.vmap(lambda z: density.value(layout, frame, z))
+    jaxpr = jax.make_jaxpr(batched)(jax.ShapeDtypeStruct((_MARK, layout.size), layout.dtype))
+    width, work, matrix, calls_back = layout.size, layout.size, 0, False
+    for equation, repeats in _equations(jaxpr.jaxpr):
+        calls_back |= "callback" in equation.primitive.name
+        shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
+        size = max((math.prod(shape) // _MARK for shape in shapes if _MARK in shape), default=0)
+        width = max(width, size)
+        if equation.primitive.name == "dot_general" and size:
+            operands = [variable.aval.shape for variable in equation.invars]
+            matrix = max(matrix, 1, *(math.prod(s) for s in operands if _MARK not in s))
+            (contracted, _), _ = equation.params["dimension_numbers"]
+            size *= 1 + math.prod(operands[0][i] for i in contracted) // _MULTIPLY_ADDS_PER_PASS
+        work += size * repeats
+    return Footprint(width, work, matrix, calls_back)

@@ -1,0 +1,101 @@
+"""The step loop of one block: a scan over steps, with vmap across its particles."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from rcadjax.base import Array, PyTree, node, static
+from rcadjax.density.functions import Function
+from rcadjax.density.positions import Layout
+from rcadjax.ensemble import moments
+from rcadjax.ensemble.blocks import Block
+from rcadjax.kernels.random import Stream
+from rcadjax.kernels.sampler import Kernel, Sampler, State, has_diverged
+
+# Particles share their step count, so a branch on it stays a branch under vmap.
+PARTICLE_AXES = State(0, 0, 0, 0, None, 0)  # type: ignore[arg-type]
+
+
+def over_particles(function: Callable[[State], State], state: State) -> State:
+    return jax.vmap(function, in_axes=(PARTICLE_AXES,), out_axes=PARTICLE_AXES)(state)
+
+
+def draw_block(kernel: Kernel, keys: Array, step: Array, on_cpu: bool) -> Array:
+    """This step's noise for a whole block, particles first."""
+    if not on_cpu:
+        return kernel.draw(Stream(keys, step))
+    # The longer axis goes last, where the vector unit works.
+    particles_last = kernel.layout.size < min(len(keys), 200)
+
+    def draw() -> Array:
+        return kernel.draw(Stream(keys, step), particles_last)
+
+    # A branch that is always taken makes XLA store the noise. Fused into its consumers, the
+    # generator would run once for each, and often not be vectorised.
+    shape = jax.eval_shape(draw)
+    drawn = lax.cond(step != -1, draw, lambda: jnp.zeros(shape.shape, shape.dtype))
+    return drawn.T if particles_last else drawn
+
+
+def observations(kernel: Kernel, observe: Function, state: State) -> PyTree:
+    """`observe` at each particle, as floats. A diverged particle gives NaN, whatever it returns."""
+    values = jax.vmap(lambda one: observe(kernel.position(one)), in_axes=(PARTICLE_AXES,))(state)
+    healthy = ~has_diverged(state)
+
+    def as_float(leaf: Array) -> Array:
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact) or leaf.dtype.itemsize < 4:
+            leaf = leaf.astype(kernel.layout.dtype)
+        return moments.where_rows(healthy, leaf, jnp.nan)
+
+    return jax.tree.map(as_float, values)
+
+
+def take_steps(kernel: Kernel, keys: Array, state: State, count: int, on_cpu: bool) -> State:
+    def particle(state: State, key: Array, drawn: Array) -> State:
+        return kernel.move(state, kernel.flux(state, key), drawn)
+
+    block = jax.vmap(particle, in_axes=(PARTICLE_AXES, 0, 0), out_axes=PARTICLE_AXES)
+
+    def step(state: State, _: None) -> tuple[State, None]:
+        return block(state, keys, draw_block(kernel, keys, state.step, on_cpu)), None
+
+    return lax.scan(step, state, length=count)[0] if count else state
+
+
+@node
+class Advance:
+    """The task of `run`. Its inputs are keys; its rows are states and divergence flags."""
+
+    sampler: Sampler
+    observe: Function | None
+    step: Array
+    layout: Layout = static()
+    num_steps: int = static()
+    every: int = static()
+    on_cpu: bool = static()
+
+    def __call__(self, block: Block) -> tuple[PyTree, PyTree]:
+        kernel, keys, observe = Kernel(self.sampler, self.layout), block.inputs, self.observe
+        state, diverged = block.rows
+        state = over_particles(kernel.enter, state._replace(step=self.step))
+        remaining, trace = self.num_steps, None
+        if observe is not None:
+
+            def stretch(state: State, _: None) -> tuple[State, PyTree]:
+                state = take_steps(kernel, keys, state, self.every, self.on_cpu)
+                values = observations(kernel, observe, state)
+                return state, jax.tree.map(lambda v: moments.block_sum(v, block.valid), values)
+
+            length, remaining = divmod(self.num_steps, self.every)
+            state, sums = lax.scan(stretch, state, length=length)
+            trace = jax.tree.map(lambda total: moments.from_sum(total, block.valid), sums)
+        state = take_steps(kernel, keys, state, remaining, self.on_cpu)
+        diverged = diverged | has_diverged(state)
+        return (without_step(over_particles(kernel.leave, state)), diverged), trace
+
+
+def without_step(state: State) -> State:
+    """The fields that have a row for each particle."""
+    return state._replace(step=None)  # type: ignore[arg-type]

@@ -1,0 +1,85 @@
+"""How each back end wants the particles cut up. docs/performance.md has the measurements."""
+
+import dataclasses
+import os
+
+from jax.sharding import Mesh
+
+from rcadjax.density.positions import Layout
+from rcadjax.ensemble import devices
+from rcadjax.ensemble.footprint import Footprint, footprint
+from rcadjax.kernels.sampler import Sampler
+
+_CPU_BLOCK_BYTES = 2**17  # per array; a step touches five or six, which then fit a 1 MB cache
+_CPU_BLOCK_LIMIT = 1024
+_ACCELERATOR_BLOCK_BYTES = 2**27
+_THREAD_SHARE_BYTES = 2**23  # per array
+_THREAD_WORTH = 2**22  # elementwise operations; below this, starting threads costs more
+_LONGEST_PLAIN_SUM = 2**14
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    mesh: Mesh | None
+    on_cpu: bool
+    cost: Footprint
+    block: int  # the most particles that step together
+    share: int  # the most particles that a thread takes at once
+    threads: int
+
+    @property
+    def compiler_options(self) -> tuple[tuple[str, int | str], ...]:
+        """Options for our own programs only. Inside a user's jit, theirs apply."""
+        if not self.on_cpu:
+            return ()
+        # Splitting every small loop across cores costs more than it gains once we fill the cores.
+        busy = self.threads > 1 or self.mesh is not None or not self.cost.matrix
+        passes = ["cpu-parallel-task-assigner"] if busy else []
+        # Summing in a tree stops fusion and vectorisation, and short sums are accurate without it.
+        if not self.cost.matrix and self.cost.width <= _LONGEST_PLAIN_SUM:
+            passes.append("tree_reduction_rewriter")
+        options: dict[str, int | str] = {"xla_cpu_prefer_vector_width": 512}
+        if passes:
+            options["xla_disable_hlo_passes"] = ",".join(passes)
+        return tuple(options.items())
+
+
+def num_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def even_size(total: int, limit: int) -> int:
+    """A size for equal parts of at most `limit`: a divisor of `total` if one is near."""
+    fewest = -(-total // limit)
+    for parts in range(fewest, min(3 * fewest // 2, fewest + 1000) + 1):
+        if total % parts == 0:
+            return total // parts
+    return -(-total // fewest)
+
+
+def sweeps(sampler: Sampler, layout: Layout, num_steps: int) -> float:
+    """About how many pairs of evaluations a particle makes in `num_steps`."""
+    return num_steps * layout.size / sampler.estimator.period(layout.size)
+
+
+def make_plan(
+    sampler: Sampler, layout: Layout, mesh: Mesh | None, num_particles: int, passes: float
+) -> Plan:
+    """Plan for `passes` pairs of evaluations on each of `num_particles`."""
+    cost = footprint(sampler.density, sampler.frame, layout)
+    on_cpu = devices.platform(mesh) == "cpu"
+    row_bytes = cost.width * layout.dtype.itemsize
+    if cost.calls_back:  # one callback a step, and no particle evaluated twice
+        return Plan(mesh, on_cpu, cost, num_particles, num_particles, 1)
+    if not on_cpu:
+        block = max(1, _ACCELERATOR_BLOCK_BYTES // row_bytes)
+        return Plan(mesh, on_cpu, cost, block, num_particles, 1)
+    # A shared matrix is read once for each block, so it calls for larger ones.
+    fewest = 1 if cost.matrix < 2**12 else 64 if cost.matrix < 2**18 else 256
+    block = min(max(_CPU_BLOCK_BYTES // row_bytes, fewest), _CPU_BLOCK_LIMIT)
+    worthwhile = mesh is None and num_particles * passes * cost.work >= _THREAD_WORTH
+    threads = min(num_cores(), num_particles) if worthwhile else 1
+    share = max(block, _THREAD_SHARE_BYTES // (layout.size * layout.dtype.itemsize))
+    return Plan(mesh, on_cpu, cost, block, share, threads)

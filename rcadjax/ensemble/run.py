@@ -1,0 +1,252 @@
+"""`init` and `run`: an ensemble of independent particles held in memory."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from rcadjax.base import Array, Key, PyTree, check_count, is_traced, node, static
+from rcadjax.density.functions import Function, as_function
+from rcadjax.density.oracle import reporting_failures
+from rcadjax.density.positions import Layout, as_arrays, check_finite
+from rcadjax.ensemble import moments
+from rcadjax.ensemble.blocks import Block, map_blocks
+from rcadjax.ensemble.devices import capacity, check_fits, choose_mesh, distribute
+from rcadjax.ensemble.footprint import footprint
+from rcadjax.ensemble.loop import PARTICLE_AXES, Advance, over_particles, without_step
+from rcadjax.ensemble.plan import make_plan, sweeps
+from rcadjax.kernels.dynamics import Underdamped
+from rcadjax.kernels.random import Purpose, derive_keys, key_words
+from rcadjax.kernels.sampler import Kernel, Sampler, State, has_diverged
+
+MOST = 2**31 - 1  # particles, and steps in one call
+
+
+@node
+class Ensemble:
+    """Independent particles, with all that they need to go on.
+
+    On several devices the stored arrays are padded to divide evenly; the properties hide that.
+    """
+
+    state: State
+    keys: Array
+    flags: Array
+    num_particles: int = static()
+    mesh: Mesh | None = static()
+
+    @property
+    def position(self) -> PyTree:
+        return self._unpadded(self.state.position)
+
+    @property
+    def velocity(self) -> Array | None:
+        """Flat, one row a particle; None for overdamped samplers."""
+        return self._unpadded(self.state.velocity)
+
+    @property
+    def diverged(self) -> Array:
+        """Whether each particle has met NaN or infinity."""
+        return self._unpadded(self.flags)
+
+    @property
+    def step(self) -> Array:
+        """The number of steps taken since `init`."""
+        return self.state.step
+
+    def _unpadded(self, tree: PyTree) -> PyTree:
+        if self.flags.shape[-1] == self.num_particles:
+            return tree
+        index = (slice(None),) * (self.flags.ndim - 1) + (slice(self.num_particles),)
+        return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def start_particles(kernel: Kernel, positions: PyTree, keys: Array) -> tuple[State, Array]:
+    state = jax.vmap(kernel.start, out_axes=PARTICLE_AXES)(positions, keys)
+    return state, has_diverged(over_particles(kernel.enter, state))
+
+
+@node
+class Start:
+    """The task of `init`. It leaves the positions out of its rows, so they are never copied."""
+
+    sampler: Sampler
+    root: Array
+    layout: Layout = static()
+
+    def __call__(self, block: Block) -> tuple[PyTree, None]:
+        keys = derive_keys(self.root, block.index, Purpose.PARTICLE)
+        state, diverged = start_particles(Kernel(self.sampler, self.layout), block.inputs, keys)
+        return (without_step(state)._replace(position=None), keys, diverged), None
+
+
+def check_sampler(sampler: Any) -> None:
+    if not isinstance(sampler, Sampler):
+        raise TypeError(
+            "`sampler` must be a sampler such as rcadjax.rcad_u(logdensity, step_size), "
+            f"not {type(sampler).__name__}."
+        )
+
+
+def check_size(name: str, value: Any, minimum: int) -> int:
+    count = check_count(name, value, minimum)
+    if count > MOST:
+        raise ValueError(f"`{name}` must be below 2**31, not {count}. Split the work into calls.")
+    return count
+
+
+def particle_bytes(sampler: Sampler, layout: Layout) -> int:
+    moving = isinstance(sampler.dynamics, Underdamped)
+    vectors = 1 + moving + sampler.estimator.remembers + (sampler.frame is not None)
+    return (vectors * layout.size + 1) * layout.dtype.itemsize + 9
+
+
+def count_particles(positions: PyTree, name: str) -> int:
+    shapes = [leaf.shape for leaf in jax.tree.leaves(positions)]
+    if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1:
+        raise ValueError(
+            f"Every leaf of `{name}` needs the same leading axis, one entry a particle, but the "
+            f"shapes are {shapes}."
+        )
+    if shapes[0][0] == 0:
+        raise ValueError(f"`{name}` holds no particles: its leading axis has length 0.")
+    return shapes[0][0]
+
+
+def init(
+    rng_key: Key, sampler: Sampler, positions: PyTree, *, devices: Sequence[Any] | None = None
+) -> Ensemble:
+    """Start one particle at each of `positions`, whose leading axis counts them.
+
+    Args:
+        devices: the devices to split the particles over. By default all of them, or those that
+            `positions` has been placed on; inside jit, wherever JAX puts the program.
+    """
+    check_sampler(sampler)
+    root = key_words(rng_key)
+    positions, dtype = as_arrays(positions, "positions")
+    count = count_particles(positions, "positions")
+    layout = Layout.of(positions, dtype, batched=1)
+    mesh = choose_mesh(
+        devices, footprint(sampler.density, sampler.frame, layout).calls_back, positions
+    )
+    check_fits(
+        f"{count:,} particles of {layout.size:,} coordinates",
+        count * particle_bytes(sampler, layout),
+        capacity(mesh),
+        "Use rcadjax.estimate, which holds one batch at a time, or more devices.",
+    )
+    check_finite(positions, "positions")
+    positions = jax.tree.map(lambda leaf: distribute(leaf, dtype, mesh), positions)
+    plan = make_plan(
+        sampler, layout, mesh, count, layout.size if sampler.estimator.remembers else 1
+    )
+    with reporting_failures(sampler.density):
+        task = Start(sampler, root, layout)
+        (state, keys, flags), _ = map_blocks(task, positions, None, count, plan)
+    sampler.check_rounding(layout, state.level if is_traced(state.level) else _typical(state.level))
+    state = state._replace(position=positions, step=jnp.zeros((), jnp.int32))
+    return Ensemble(state, keys, flags, count, mesh)
+
+
+@jax.jit
+def _typical(levels: Array) -> Array:
+    return jnp.abs(levels).min(where=jnp.isfinite(levels), initial=jnp.inf)
+
+
+def _check_match(sampler: Sampler, ensemble: Any) -> None:
+    if not isinstance(ensemble, Ensemble):
+        raise TypeError(
+            f"`ensemble` must come from rcadjax.init, but is a {type(ensemble).__name__}."
+        )
+    state = ensemble.state
+    held = (state.velocity is not None, state.memory is not None, state.whitened is not None)
+    moving = isinstance(sampler.dynamics, Underdamped)
+    if held != (moving, sampler.estimator.remembers, sampler.frame is not None):
+        raise ValueError(
+            "`ensemble` was started with another kind of `sampler`. Start again from its "
+            "positions: rcadjax.init(rng_key, sampler, ensemble.position)."
+        )
+
+
+@jax.tree_util.register_static
+class _Bytes(int):
+    """A size that passes out of jit as a Python number."""
+
+
+@functools.partial(jax.jit, static_argnames="layout")
+def _observed_bytes(observe: Function, layout: Layout) -> _Bytes:
+    values = jax.eval_shape(observe, layout.unflatten(jnp.zeros(layout.size, layout.dtype)))
+    return _Bytes(sum(math.prod(v.shape) for v in jax.tree.leaves(values)) * layout.dtype.itemsize)
+
+
+def run(
+    sampler: Sampler,
+    ensemble: Ensemble,
+    num_steps: int,
+    observe: Callable[[PyTree], PyTree] | None = None,
+    every: int = 1,
+    *,
+    donate: bool = False,
+) -> tuple[Ensemble, PyTree]:
+    """Take `num_steps` steps with every particle.
+
+    Args:
+        observe: a function of one position, written in JAX.
+        every: observe after each `every` steps. Steps left over are taken but not observed.
+        donate: reuse the ensemble's memory. That deletes its arrays, among them the `positions`
+            given to `init` if they were JAX arrays.
+
+    Returns:
+        The new ensemble, and the ensemble mean of `observe` with time first, or None. A mean is
+        NaN once any particle has diverged.
+    """
+    check_sampler(sampler)
+    _check_match(sampler, ensemble)
+    num_steps, every = check_size("num_steps", num_steps, 0), check_size("every", every, 1)
+    state, count, mesh = ensemble.state, ensemble.num_particles, ensemble.mesh
+    if any(
+        not is_traced(leaf) and getattr(leaf, "is_deleted", bool)()
+        for leaf in jax.tree.leaves(state)
+    ):
+        raise ValueError("`ensemble` was donated to an earlier run. Use the one that it returned.")
+    layout = Layout.of(state.position, batched=1)
+    room = capacity(mesh)
+    held = count * particle_bytes(sampler, layout)
+    check_fits(
+        "This ensemble and its result",
+        held * (1 if donate else 2),
+        room,
+        "Pass `donate=True` to run in place, or use rcadjax.estimate.",
+    )
+    watcher = None if observe is None else as_function(observe, "observe")
+    if watcher is not None:
+        needed = held + 3 * (num_steps // every) * _observed_bytes(watcher, layout)
+        check_fits("The trace", needed, room, "Raise `every`, or `observe` less.")
+    plan = make_plan(sampler, layout, mesh, count, sweeps(sampler, layout, num_steps))
+    task = Advance(sampler, watcher, state.step, layout, num_steps, every, plan.on_cpu)
+    rows = (without_step(state), ensemble.flags)
+    if donate:
+        rows = _unaliased(rows)
+    with reporting_failures(sampler.density):
+        (new, flags), sums = map_blocks(task, ensemble.keys, rows, count, plan, donate)
+    new = new._replace(step=state.step + np.int32(num_steps))
+    trace = None if sums is None else moments.means(sums)
+    return Ensemble(new, ensemble.keys, flags, count, mesh), trace
+
+
+def _unaliased(tree: PyTree) -> PyTree:
+    """Copy any array that stands in the tree twice, since it can be donated only once."""
+    seen: set[int] = set()
+
+    def once(leaf: Array) -> Array:
+        repeated = id(leaf) in seen
+        seen.add(id(leaf))
+        return jnp.copy(leaf) if repeated else leaf
+
+    return jax.tree.map(once, tree)

@@ -1,0 +1,1 @@
+"""One step of one particle: estimators, dynamics, noise and the samplers made from them."""

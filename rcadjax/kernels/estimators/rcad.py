@@ -1,0 +1,31 @@
+"""Randomized coordinate averaging descent: the paper's Algorithm 1."""
+
+from rcadjax.base import Array, node
+from rcadjax.density.oracle import Oracle, pick
+from rcadjax.kernels.coordinates import Selection
+from rcadjax.kernels.estimators.base import Estimator, Flux
+from rcadjax.kernels.random import Stream
+
+
+@node
+class Rcad(Estimator):
+    """g' is g with partial_r f(x) at r, and F = g + d (g' - g)."""
+
+    selection: Selection
+    remembers = True
+
+    def init(self, oracle: Oracle) -> Array:
+        return oracle.gradient().values
+
+    def flux(self, oracle: Oracle, memory: Array | None, stream: Stream) -> Flux:
+        assert memory is not None
+        r = self.selection.choose(stream, oracle.dimension, oracle.point.dtype)
+        old = pick(memory, r.coordinates)
+        new, level = oracle.partials(r.coordinates)
+        # Two things let XLA overwrite g instead of copying it: `0 * old` puts the read before the
+        # write, and F is built on g', which equals g away from r.
+        memory = r.place(new + 0 * old, memory)
+        return Flux(r.place(old + r.correction_weight * (new - old), memory), memory, level)
+
+    def period(self, dimension: int) -> float:
+        return self.selection.period(dimension)

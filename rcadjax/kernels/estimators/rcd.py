@@ -1,0 +1,24 @@
+"""Random coordinate descent: the paper's Algorithm 2."""
+
+import jax.numpy as jnp
+
+from rcadjax.base import Array, node
+from rcadjax.density.oracle import Oracle
+from rcadjax.kernels.coordinates import Selection
+from rcadjax.kernels.estimators.base import Estimator, Flux
+from rcadjax.kernels.random import Stream
+
+
+@node
+class Rcd(Estimator):
+    """F = d (partial_r f(x)) e_r."""
+
+    selection: Selection
+
+    def flux(self, oracle: Oracle, memory: Array | None, stream: Stream) -> Flux:
+        r = self.selection.choose(stream, oracle.dimension, oracle.point.dtype)
+        partials, level = oracle.partials(r.coordinates)
+        return Flux(r.place(r.weight * partials, jnp.zeros_like(oracle.point)), None, level)
+
+    def period(self, dimension: int) -> float:
+        return self.selection.period(dimension)

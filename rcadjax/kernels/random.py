@@ -1,0 +1,155 @@
+"""Counter-based random numbers, written so that XLA compiles each draw to one vector loop.
+
+The generator is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, "Parallel random
+numbers: as easy as 1, 2, 3", SC 2011). A particle has a 64-bit key; the counter is the step and the
+place within the step. Nothing else enters, so blocks, devices and calls cannot change a draw.
+"""
+
+import enum
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from rcadjax.base import AnyArray, Array, Key
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+_SIGN = np.uint32(1 << 31)
+
+Words = tuple[Array, Array]
+
+
+class Purpose(enum.IntEnum):
+    """The top four bits of a counter, which keep the uses of one key apart."""
+
+    NOISE = 0
+    LOW_BITS = 1  # added to NOISE or VELOCITY for the extra bits of a float64 normal
+    VELOCITY = 2
+    COORDINATE = 4
+    SIDE = 5
+    DIRECTION = 6
+    PARTICLE = 7
+    START = 8
+
+
+@jax.jit(inline=True)
+def threefry(key: Words, counter: Words) -> Words:
+    """Encrypt a pair of uint32 words, with the rounds unrolled. Shapes broadcast."""
+    k0, k1, left, right = jnp.broadcast_arrays(*key, *counter)
+    schedule = (k0, k1, k0 ^ k1 ^ _PARITY)
+    left, right = left + k0, right + k1
+    for index in range(20):
+        rotation = _ROTATIONS[index % 8]
+        left = left + right
+        right = ((right << np.uint32(rotation)) | (right >> np.uint32(32 - rotation))) ^ left
+        if index % 4 == 3:
+            injection = index // 4 + 1
+            left = left + schedule[injection % 3]
+            right = right + (schedule[(injection + 1) % 3] + np.uint32(injection))
+    return left, right
+
+
+def key_words(rng_key: Key) -> Array:
+    """The two words of a typed key, a legacy key or an integer seed."""
+    if isinstance(rng_key, int | np.integer) and not -(2**31) <= rng_key < 2**31:
+        if not -(2**63) <= rng_key < 2**64:
+            raise ValueError(f"`rng_key` must fit in 64 bits, and {rng_key} does not.")
+        # jax.random.key drops the upper word when x64 is off.
+        return jnp.asarray(np.array(divmod(int(rng_key) % 2**64, 2**32), np.uint32))
+    key: AnyArray = rng_key if isinstance(rng_key, jax.Array) else np.asarray(rng_key)
+    if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+        key = jax.random.key(key)
+    if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+        key = jax.random.key_data(key)
+    if key.dtype != np.uint32 or key.shape not in ((1,), (2,), (4,)):
+        raise TypeError(
+            "`rng_key` must be one key from jax.random.key or jax.random.PRNGKey, or an integer "
+            f"seed, not {key.dtype} of shape {key.shape}."
+        )
+    if key.shape == (2,):
+        return jnp.asarray(key)
+    words = jnp.resize(key, 4)
+    return jnp.stack(threefry((words[0], words[1]), (words[2], words[3])))
+
+
+def derive_keys(root: Array, indices: Array, purpose: Purpose) -> Array:
+    """A key for each index. Threefry is a bijection, so no two are alike."""
+    tag = jnp.asarray(np.uint32(purpose << 28))
+    return jnp.stack(threefry((root[0], root[1]), (indices.astype(jnp.uint32), tag)), axis=-1)
+
+
+def _flip(magnitude: Array, word: Array) -> Array:
+    """Negate `magnitude` where the top bit of `word` is set."""
+    return jnp.where((word & _SIGN) != 0, -magnitude, magnitude)
+
+
+def box_muller(words: Words, low_words: Words | None = None) -> Words:
+    """Two independent normals from two words, or in float64 from four.
+
+    The first word gives the radius, out to 6.7 sigma. The second gives two signs and an angle
+    within 45 degrees of the diagonal, where short Taylor series are exact to rounding.
+    """
+    dtype = jnp.float32 if low_words is None else jnp.float64
+    radial_low, angular_low = (
+        (0.5, 0.5) if low_words is None else ((w.astype(dtype) + 0.5) * 2.0**-32 for w in low_words)
+    )
+    uniform = (words[0].astype(dtype) + radial_low) * 2.0**-32
+    radius = jnp.sqrt(-jnp.log(uniform))  # less a factor sqrt(2), which the rotation supplies
+    fraction = (words[1] & np.uint32(2**30 - 1)).astype(jnp.int32) - 2**29
+    angle = (fraction.astype(dtype) + angular_low) * (math.pi / 2 * 2.0**-30)
+
+    square = angle * angle
+    cosine = sine = jnp.zeros_like(angle)
+    for n in reversed(range(5 if low_words is None else 9)):
+        cosine = cosine * square + (-1) ** n / math.factorial(2 * n)
+        sine = sine * square + (-1) ** n / math.factorial(2 * n + 1)
+    sine = sine * angle
+    return (
+        _flip(radius * (cosine + sine), words[1]),
+        _flip(radius * (cosine - sine), words[1] << np.uint32(1)),
+    )
+
+
+class Stream(NamedTuple):
+    """The random numbers of one particle, or of a block of them, at one step."""
+
+    key: Array  # uint32 (..., 2)
+    step: Array
+
+    def words(self, purpose: int, count: int, particles_last: bool = False) -> Words:
+        """Two arrays of shape (..., count), or (count, particles)."""
+        place = lax.iota(jnp.uint32, count) + np.uint32(purpose << 28)
+        if particles_last:
+            key, place = self.key[None], place[:, None]
+        else:
+            key = self.key[..., None, :]
+        return threefry((key[..., 0], key[..., 1]), (self.step.astype(jnp.uint32), place))
+
+    def normal_pairs(
+        self, purpose: int, count: int, dtype: np.dtype, particles_last: bool = False
+    ) -> Array:
+        """Pairs of normals as complex numbers: a CPU kernel has only one output."""
+        words = self.words(purpose, count, particles_last)
+        if dtype == np.float32:
+            return lax.complex(*box_muller(words))
+        low_words = self.words(purpose + Purpose.LOW_BITS, count, particles_last)
+        return lax.complex(*box_muller(words, low_words))
+
+    def normals(self, purpose: int, count: int, dtype: np.dtype) -> Array:
+        return unpair(self.normal_pairs(purpose, -(-count // 2), dtype), count)
+
+    def signs(self, purpose: int, count: int, dtype: np.dtype) -> Array:
+        return unpack_signs(self.words(purpose, -(-count // 32))[0], count, dtype)
+
+
+def unpair(pairs: Array, count: int) -> Array:
+    return jnp.concatenate([pairs.real, pairs.imag])[:count]
+
+
+def unpack_signs(words: Array, count: int, dtype: np.dtype) -> Array:
+    bits = words[:, None] << lax.iota(jnp.uint32, min(32, count))[None]
+    return _flip(jnp.ones((), dtype), bits.reshape(-1)[:count])
