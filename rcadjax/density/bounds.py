@@ -42,7 +42,7 @@ class Bounds:
             logistic = row(np.log(width)) - xp.abs(u) - 2 * xp.log1p(odds)
             log_slope = xp.where(row(boxed), logistic, log_slope)
         if below.any() or above.any():
-            x = xp.clip(x, *map(row, self._interior(u.dtype)))
+            x = xp.clip(x, *map(row, self.interior(u.dtype)))
         return x, log_slope.sum(-1)
 
     def unconstrain(self, x: AnyArray, xp: ModuleType) -> AnyArray:
@@ -59,7 +59,8 @@ class Bounds:
         below, above = np.isfinite(lower), np.isfinite(upper)
         return np.where(below, lower, 0), np.where(above, upper, 0), below, above
 
-    def _interior(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    def interior(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest numbers of `dtype` strictly inside the bounds."""
         lower, upper = np.array(self.lower, dtype), np.array(self.upper, dtype)
         tiny = np.finfo(dtype).tiny  # devices flush anything smaller to zero
         return (

@@ -1,0 +1,1 @@
+"""Figures, benchmarks and reference posteriors. Run each with make."""

@@ -1,0 +1,120 @@
+"""What `sample` returns."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from rcadjax.base import PyTree
+from rcadjax.density.positions import Layout
+from rcadjax.kernels.sampler import Sampler
+from rcadjax.tuning.state import Tuning
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Summary:
+    """One row a parameter. It prints as a table, and `summary["mean"]` gives a column."""
+
+    names: list[str]
+    columns: dict[str, np.ndarray]
+    footer: str
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return self.columns[column]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.names))
+        lines = [" " * width + "".join(f"{column:>11}" for column in self.columns)]
+        for i, name in enumerate(self.names):
+            cells = (
+                format(values[i], {"bias": "11.1%", "mcse": "11.2g"}.get(column, "11.4g"))
+                for column, values in self.columns.items()
+            )
+            lines.append(name.ljust(width) + "".join(cells))
+        return "\n".join([*lines, self.footer])
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """Draws as NumPy arrays in the user's own structure and units, and how far to trust them."""
+
+    draws: PyTree  # leaves shaped (particles, draws, ...)
+    converged: bool
+    message: str  # why it has not converged, or what else was noticed; may be empty
+    num_evaluations: int  # tuning included
+    num_warmup_evaluations: int  # the part spent on the mode and the whitening
+    bias: PyTree  # the measured relative bias of each standard deviation; NaN if not measured
+    num_divergences: int  # particles replaced after a wild step, once warm-up had ended
+    num_invalid: int  # particle steps that met a log-density that was not finite
+    invalid_position: PyTree | None  # one point at which it was not
+    sampler: Sampler | None  # tuned, for `init` and `run`; None if loaded without the model
+
+    @property
+    def positions(self) -> PyTree:
+        """The final ensemble."""
+        return jax.tree.map(lambda leaf: leaf[:, -1], self.draws)
+
+    def summary(self) -> Summary:
+        """Mean, sd, quantiles, the Monte Carlo error of the mean, and the bias of the sd."""
+        layout = Layout.of(self.draws, batched=2)
+        draws = layout.flatten(self.draws, np).astype(np.float64)
+        pooled = draws.reshape(-1, layout.size)
+        low, median, high = np.quantile(pooled, [0.05, 0.5, 0.95], axis=0)
+        columns = {
+            "mean": pooled.mean(0),
+            "sd": pooled.std(0, ddof=1),
+            "5%": low,
+            "50%": median,
+            "95%": high,
+            "mcse": draws.mean(1).std(0, ddof=1) / np.sqrt(len(draws)),
+            "bias": layout.flatten(self.bias, np),
+        }
+        return Summary(layout.names(), columns, self._status())
+
+    def to_arviz(self) -> Any:
+        """The draws with particles as chains: InferenceData on ArviZ 0.23, a DataTree on 1.x."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing")
+            # Many short chains are the point here, not a transposed array.
+            warnings.filterwarnings(
+                "ignore", r"(?s).*(More chains|chain dimension|longer than draw)"
+            )
+            try:
+                import arviz
+            except ImportError as error:
+                raise ImportError("`to_arviz` needs rcadjax's `arviz` extra.") from error
+            names = Layout.of(self.draws, batched=2).leaf_names()
+            posterior = dict(zip(names, jax.tree.leaves(self.draws), strict=True))
+            if arviz.__version__.startswith("0."):
+                return arviz.from_dict(posterior=posterior)
+            return arviz.from_dict({"posterior": posterior})
+
+    def _status(self) -> str:
+        particles, draws = jax.tree.leaves(self.draws)[0].shape[:2]
+        return (
+            f"{'Converged' if self.converged else 'NOT converged'}: {particles:,} particles x "
+            f"{draws:,} draws, {self.num_evaluations:,} evaluations. {self.message}"
+        ).strip()
+
+    def __repr__(self) -> str:
+        return f"<rcadjax.Result. {self._status()}>"
+
+
+def make_result(state: Tuning, layout: Layout, sampler: Sampler | None) -> Result:
+    """`state` is final: it has at least one draw, and any invalid point in the user's units."""
+    draws = np.stack([state.draws[str(i)] for i in range(len(state.draws))], axis=1)
+    text = state.obstacle or state.remark
+    return Result(
+        draws=layout.unflatten(draws),
+        converged=not state.obstacle,
+        message=text and f"{text[0].upper()}{text[1:]}{'' if text.endswith('?') else '.'}",
+        num_evaluations=state.num_evaluations,
+        num_warmup_evaluations=state.num_warmup_evaluations or state.num_evaluations,
+        bias=layout.unflatten(state.report.get("bias", np.full(layout.size, np.nan))),
+        num_divergences=state.num_divergences,
+        num_invalid=state.num_invalid,
+        invalid_position=layout.unflatten(state.invalid["x"]) if state.invalid else None,
+        sampler=sampler,
+    )

@@ -1,0 +1,222 @@
+"""`sample`: one call that tunes, runs, checks and reports."""
+
+import math
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from rcadjax.base import (
+    Key,
+    LogDensity,
+    PyTree,
+    check_choice,
+    check_count,
+    check_positive,
+    is_eager,
+)
+from rcadjax.density.bounds import Bounds, as_bounds
+from rcadjax.density.oracle import as_density
+from rcadjax.density.positions import Layout, as_arrays, check_finite
+from rcadjax.ensemble.devices import capacity, check_fits, choose_mesh, host_memory
+from rcadjax.ensemble.footprint import footprint
+from rcadjax.ensemble.run import count_particles
+from rcadjax.kernels.random import key_words
+from rcadjax.kernels.samplers import as_surrogate
+from rcadjax.progress import progress_bar
+from rcadjax.result import Result, make_result
+from rcadjax.resume import Keeper
+from rcadjax.tuning import measure, mode, step_size, warm_up
+from rcadjax.tuning.problem import OutOfBudget, Problem
+from rcadjax.tuning.state import Stage, Tuning
+
+_STAGES = {
+    Stage.MODE: mode.advance,
+    Stage.WARM_UP: warm_up.advance,
+    Stage.MEASURE: measure.advance,
+    Stage.DRAW: measure.draw,
+}
+_FEWEST_PARTICLES = 8
+_DEFAULT_GRADIENTS = 5000  # for each particle; the paper's samplers get ten times as many
+_WORKING_ARRAYS = 50  # float64 arrays of particles x d that tuning may hold at once
+
+
+def sample(
+    rng_key: Key,
+    logdensity: LogDensity,
+    initial_position: PyTree,
+    num_particles: int = 1000,
+    num_draws: int = 1,
+    bounds: Any = None,
+    tolerance: float = 0.02,
+    method: str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    *,
+    surrogate: LogDensity | None = None,
+    initial_ensemble: PyTree | None = None,
+    max_evaluations: int | None = None,
+    devices: Sequence[Any] | None = None,
+) -> Result:
+    """Draw from a log-density, given a rough start, with nothing to tune.
+
+    Args:
+        initial_position: any point at which `logdensity` is finite.
+        num_draws: draws kept from each particle, one autocorrelation time apart.
+        bounds: (lower, upper), or for a dict a dict of such pairs that may leave names out. The
+            model is never evaluated on or outside them.
+        tolerance: the relative error in a standard deviation that the step size may cause.
+        method: "auto", or the name of one of the paper's six samplers.
+        checkpoint: a folder in which to keep the work. The same call goes on from it.
+        progress: show a bar. By default, in terminals and notebooks.
+        surrogate: a cheap approximation of `logdensity` that JAX can differentiate.
+        initial_ensemble: positions with a leading axis to start from, instead of the mode. They
+            are repeated or cut to `num_particles`.
+        max_evaluations: stop, not converged, rather than exceed this. By default
+            5000 (d + 1) max(num_particles, 1000), ten times that for a named method, with the
+            draws after the first not counted.
+        devices: the devices to use. By default all of this process's.
+
+    Returns:
+        A `Result`. If `converged` is false, a warning and `message` say why.
+    """
+    if not is_eager():
+        raise TypeError(
+            "`sample` makes decisions in Python, so it cannot run under jit or vmap. Call it once "
+            "outside, and use its `sampler` with rcadjax.init and rcadjax.run inside."
+        )
+    position, dtype = as_arrays(initial_position, "initial_position")
+    layout = Layout.of(position, dtype)
+    limits, density = as_bounds(bounds, layout), as_density(logdensity)
+    start = _unconstrained(
+        jax.tree.map(lambda leaf: leaf[None], position), layout, limits, "initial_position"
+    )
+    if initial_ensemble is not None:
+        ensemble, _ = as_arrays(initial_ensemble, "initial_ensemble")
+        start = _unconstrained(ensemble, layout, limits, "initial_ensemble")
+    calls_back = footprint(density, None, layout).calls_back
+    if devices is None and not calls_back and jax.local_device_count() > 1:
+        devices = jax.local_devices()
+    problem = Problem(
+        density=density,
+        surrogate=as_surrogate(surrogate),
+        layout=layout,
+        bounds=limits,
+        start=start,
+        root=np.asarray(key_words(rng_key)),
+        num_particles=check_count("num_particles", num_particles, _FEWEST_PARTICLES),
+        num_draws=check_count("num_draws", num_draws),
+        tolerance=check_positive("tolerance", tolerance),
+        method=check_choice("method", method, step_size.METHODS),
+        mesh=None if devices is None else choose_mesh(devices, calls_back),
+    )
+    _check_request(problem)
+    budget = None if max_evaluations is None else check_count("max_evaluations", max_evaluations)
+
+    keeper = Keeper(problem, checkpoint)
+    state = _work(problem, keeper, budget, progress)
+    final = _conclude(problem, state)
+    keeper.save(state, final)
+    tuned = state.stage != Stage.WARM_UP and bool(state.report)
+    result = make_result(final, layout, step_size.build(problem, state, method) if tuned else None)
+    if result.message:
+        opening = "" if result.converged else "`sample` has not converged. "
+        warnings.warn(opening + result.message, stacklevel=2)
+    return result
+
+
+def _unconstrained(positions: PyTree, layout: Layout, bounds: Bounds, name: str) -> np.ndarray:
+    count_particles(positions, name)
+    if (found := Layout.of(positions, layout.dtype, batched=1)) != layout:
+        raise ValueError(
+            f"`{name}` must be shaped like `initial_position`, {layout.shapes}, behind one leading "
+            f"axis, but has {found.structure} and {found.shapes}."
+        )
+    check_finite(positions, name)
+    x = layout.flatten(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), positions), np)
+    bounds.check_inside(x, layout, name)
+    return bounds.unconstrain(x, np)
+
+
+def _check_request(problem: Problem) -> None:
+    if problem.tolerance > 0.5:
+        raise ValueError(
+            f"`tolerance` is a fraction, so 2% is 0.02; {problem.tolerance} is too large."
+        )
+    if problem.surrogate is not None:
+        if problem.method.startswith("lmc"):
+            raise ValueError(
+                f"{problem.method} takes the whole gradient, so leave out `surrogate`."
+            )
+        footprint(problem.surrogate, None, problem.layout)  # traces it, to fail before the work
+    elements = problem.num_particles * problem.dimension
+    check_fits(
+        f"{problem.num_particles:,} particles x {problem.num_draws:,} draws x "
+        f"{problem.dimension:,} coordinates",
+        elements * problem.num_draws * problem.layout.dtype.itemsize,
+        host_memory() / 3,  # they are gathered, stacked and saved
+        "Lower `num_draws` or `num_particles`; or, for means alone, pass the tuned `sampler` of a "
+        "smaller run to rcadjax.estimate, or to rcadjax.run with `observe`.",
+    )
+    check_fits(
+        f"Tuning with {problem.num_particles:,} particles",
+        elements * 8 * _WORKING_ARRAYS,
+        min(host_memory(), 4 * capacity(problem.mesh)),
+        "Lower `num_particles` and raise `num_draws`, or pass the tuned `sampler` of a smaller run "
+        "to rcadjax.run or rcadjax.estimate.",
+    )
+
+
+def _default_budget(problem: Problem, state: Tuning) -> float:
+    if state.stage == Stage.DRAW:
+        return math.inf
+    gradients = _DEFAULT_GRADIENTS * (1 if problem.method == "auto" else 10)
+    return gradients * (problem.dimension + 1) * max(problem.num_particles, 1000)
+
+
+def _work(problem: Problem, keeper: Keeper, budget: int | None, progress: bool | None) -> Tuning:
+    """Take the state on, piece by piece, until it is done or the budget is."""
+    state = keeper.resume()
+    problem.spent = state.num_evaluations
+    with progress_bar(progress, initial=problem.spent, unit=" evaluations", unit_scale=True) as bar:
+        try:
+            while state.stage != Stage.DONE:
+                problem.budget = budget or _default_budget(problem, state)
+                if not bar.disable:
+                    left = measure.evaluations_left(problem, state)
+                    bar.total = min(problem.spent + left, problem.budget)
+                    bar.set_description(state.stage, refresh=False)
+                # Overflow is expected of wild particles, and is dealt with where it matters.
+                with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                    advanced = _STAGES[Stage(state.stage)](problem, state)
+                state = advanced.replace(tick=state.tick + 1, num_evaluations=problem.spent)
+                bar.update(problem.spent - bar.n)
+                keeper.offer(state)
+        except OutOfBudget:
+            pass
+        except BaseException:  # Ctrl-C, or the model's own error
+            keeper.save(state)
+            raise
+        bar.total = bar.n
+    return state
+
+
+def _conclude(problem: Problem, state: Tuning) -> Tuning:
+    """The state as it is reported. One that has not converged gives its ensemble as it stands."""
+    if state.stage != Stage.DONE:
+        reason = state.obstacle or f"only {len(state.draws)} of the draws had been taken"
+        state = state.replace(
+            obstacle=f"`max_evaluations` ({problem.budget:,.0f}) ran out, and {reason}",
+            num_evaluations=problem.spent,
+        )
+    if state.invalid:
+        state = state.replace(invalid={"x": problem.positions(state.invalid["u"])})
+    if state.draws:
+        return state
+    if state.particles:
+        return state.replace(draws={"0": measure.positions(problem, state)})
+    rows = np.arange(problem.num_particles) % len(problem.start)
+    return state.replace(draws={"0": problem.positions(problem.start[rows])})

@@ -1,0 +1,1 @@
+"""The stages of `sample`. Each takes the tuning state one short piece of work further."""
