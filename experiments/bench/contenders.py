@@ -53,7 +53,9 @@ class Silent:
 def ours(case: Case, steps: int, noise: str = "gaussian", jit: bool = False) -> Loop:
     build: Any = rcadjax.rcad_u if case.underdamped else rcadjax.rcad_o
     sampler = build(case.logdensity(), case.step_size, noise="binary" if noise == "none" else noise)
-    ensemble = rcadjax.init(0, sampler, case.start())
+    # The first gradient is not timed. SVRG starts with a state of the same shape without taking it.
+    svrg: Any = rcadjax.svrg_u if case.underdamped else rcadjax.svrg_o
+    ensemble = rcadjax.init(0, svrg(case.logdensity(), case.step_size), case.start())
     if noise == "none":
         sampler = dataclasses.replace(sampler, noise=Silent())
     run: Any = jax.jit(rcadjax.run, static_argnums=2) if jit else rcadjax.run

@@ -5,6 +5,7 @@ import os
 
 from jax.sharding import Mesh
 
+from rcadjax.base import is_eager
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble import devices
 from rcadjax.ensemble.footprint import Footprint, footprint
@@ -78,7 +79,9 @@ def make_plan(
         return Plan(mesh, on_cpu, cost, block, num_particles, 1)
     # A shared matrix is read once for each block, so it calls for larger ones.
     fewest = 1 if cost.matrix < 2**12 else 64 if cost.matrix < 2**18 else 256
-    block = min(max(_CPU_BLOCK_BYTES // row_bytes, fewest), _CPU_BLOCK_LIMIT)
+    # Inside a user's jit there are no threads of ours, and XLA shares out only large loops.
+    larger = 1 if is_eager() or mesh is not None else 8
+    block = min(max(larger * _CPU_BLOCK_BYTES // row_bytes, fewest), larger * _CPU_BLOCK_LIMIT)
     worthwhile = mesh is None and num_particles * passes * cost.work >= _THREAD_WORTH
     threads = min(num_cores(), num_particles) if worthwhile else 1
     share = max(block, _THREAD_SHARE_BYTES // (layout.size * layout.dtype.itemsize))

@@ -53,6 +53,7 @@ class Sampler:
     fd_step: Scalar | None = None
     surrogate: DeviceDensity | StandardNormal | None = None
     frame: Frame | None = None
+    flux_limit: Scalar | None = None  # set by `sample`, so that a rare instability dies away
     one_sided: bool = static(default=False)
 
     def init(self, position: PyTree, rng_key: Key | None = None) -> State:
@@ -176,7 +177,11 @@ class Kernel:
         count, layout = self.sampler.dynamics.num_noises, self.layout
         noise = self.sampler.noise.unpack(drawn, count, layout.size, layout.dtype)
         move, _ = self._constant or self._prepare(state.step)
-        x, v = move(state.position, state.velocity, flux.value, noise)
+        force = flux.value
+        if self.sampler.flux_limit is not None:
+            limit = jnp.asarray(self.sampler.flux_limit, layout.dtype)
+            force = jnp.where(jnp.isfinite(force), jnp.clip(force, -limit, limit), force)
+        x, v = move(state.position, state.velocity, force, noise)
         return State(x, v, flux.memory, flux.level, state.step + 1)
 
     def _oracle(self, state: State, stream: Stream | None) -> Oracle:

@@ -14,8 +14,9 @@ from rcadjax.tuning.problem import Problem
 from rcadjax.tuning.state import Arrays, Stage, Tuning
 
 _BURN_IN, _FIRST_CHECK, _GROWTH = 4.0, 10.0, 1.5
-_MOST_MEMORY = 1 / 8  # the window must span eight autocorrelation times
-_DIVERGENCES = 0.01  # allowed for each particle and unit of time, as a share of the tolerance
+_MOST_MEMORY = 1 / 10  # the window must span ten autocorrelation times
+_MARGIN = 0.85  # off the Gaussian, the identity can understate the bias by about this much
+_DIVERGENCES = 0.01  # for each particle, coordinate and unit of time, as a share of the tolerance
 _COUNTERS = ("earlier_time", "recent_time", "invalid", "wild")
 
 
@@ -43,9 +44,10 @@ def _open_window(state: Tuning, obstacle: str) -> Tuning:
 
 def _move(problem: Problem, state: Tuning) -> tuple[Tuning, Arrays]:
     state, seen = take_chunk(problem, state, step_size.build(problem, state, problem.method))
+    seen["lost"] = seen["wild"].any(1)
     return walls.record(problem, state, seen).replace(
-        particles=replace_particles(state.particles, seen["wild"], problem.rng(state)),
-        num_divergences=state.num_divergences + int(seen["wild"].sum()),
+        particles=replace_particles(state.particles, seen["lost"], problem.rng(state)),
+        num_divergences=state.num_divergences + int(seen["lost"].sum()),
     ), seen
 
 
@@ -54,14 +56,15 @@ def advance(problem: Problem, state: Tuning) -> Tuning:
     opened = state.elapsed
     state, seen = _move(problem, state)
     window, time = dict(state.window), state.elapsed - opened
-    window["wild"] = window["wild"] + seen["wild"].sum()
+    window["wild"] = window["wild"] + seen["wild"].sum(0)
     exposure = problem.num_particles * (max(state.elapsed, _FIRST_CHECK) + _BURN_IN)
-    if window["wild"] > 2 + _DIVERGENCES * problem.tolerance * exposure:
-        return _open_window(step_size.cut_back(problem, state, 2.0), "particles kept diverging")
+    allowed = 2 + _DIVERGENCES * problem.tolerance * exposure
+    if window["wild"].max() > allowed or window["wild"].sum() > 30 * allowed:
+        return _open_window(step_size.cut_back(problem, state, 1.0), "particles kept diverging")
     if opened >= 0:
         # A diverged particle's sums are those of the instability, not of the target.
         sums = replace_particles(
-            {name: seen[name] for name in SUMS}, seen["wild"], problem.rng(state)
+            {name: seen[name] for name in SUMS}, seen["lost"], problem.rng(state)
         )
         for name in SUMS:
             window[f"recent_{name}"] = window.get(f"recent_{name}", 0) + time * sums[name].astype(
@@ -118,10 +121,10 @@ def _judge(problem: Problem, state: Tuning) -> Tuning:
         f"the bias in the sd of {problem.name(worst)}, {bias[worst]:.2%} give or take "
         f"{error[worst]:.2%}, was not shown to be within `tolerance`"
     )
-    precise = bool(np.abs(bias[worst]) + 2 * error[worst] <= tolerance)
+    precise = bool(np.abs(bias[worst]) + 2 * error[worst] <= _MARGIN * tolerance)
     # Cut the step once the bias is clearly close to the limit; waiting would take too long.
-    evident = bias - (diagnostics.significance(len(bias)) - 1) * error > 0.6 * tolerance
-    common = bias.mean() - 3 * np.sqrt((error**2).mean() / len(bias)) > 0.7 * tolerance
+    evident = bias - (diagnostics.significance(len(bias)) - 1) * error > 0.55 * tolerance
+    common = bias.mean() - 3 * np.sqrt((error**2).mean() / len(bias)) > 0.6 * tolerance
     if not precise and (evident.any() or common):
         excess = max(bias.mean(), (bias - error).max()) / tolerance
         return _open_window(step_size.cut_back(problem, state, excess), too_biased)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import optax
 
-from rcadjax.tuning import curvature, warm_up, whitening
+from rcadjax.tuning import curvature, walls, warm_up, whitening
 from rcadjax.tuning.problem import Problem
 from rcadjax.tuning.state import Arrays, Tuning
 
@@ -140,16 +140,21 @@ def advance(problem: Problem, state: Tuning) -> Tuning:
     frame, scales, change = _whiten(problem, search)
     if scales.blocked.any() and not state.rounds:
         raise ValueError(
-            f"`logdensity` is not finite just beside the start, along "
+            f"`logdensity` is not finite, or drops at once, just beside the start along "
             f"{_parameter(problem, frame, scales.blocked)}. If that is a limit of the parameter, "
-            "declare it in `bounds` and start inside it."
+            "declare it in `bounds` and start inside it. If it is the scale, use float64."
         )
+    at_top = search["gain"] < 0.1 * curvature.reach(problem, float(search["value"])) ** 2
+    obstacle = walls.degenerate(problem, frame)
+    if obstacle and at_top:
+        return state.give_up(obstacle)
+    if obstacle:  # far from the mode it can be an accident: forget the correlations and go on
+        frame = {**frame, "axes": np.diag(whitening.spread(search["axes"]))}
     score = _score(problem, frame)
     search["stale"] = np.array(0 if score > search["score"] + 0.1 else search["stale"] + 1)
     if score > search["score"] or not state.frame:
         state, search["score"] = state.replace(frame=frame), np.array(score)
 
-    at_top = search["gain"] < 0.1 * curvature.reach(problem, float(search["value"])) ** 2
     finished = (
         (at_top and change < 0.5)
         or (search["stale"] >= _PATIENCE and (at_top or search["stale"] >= 3 * _PATIENCE))

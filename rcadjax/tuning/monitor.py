@@ -1,4 +1,4 @@
-"""A few steps of the ensemble, guarded against wild forces, with the sums that tuning needs.
+"""A few steps of the ensemble, guarded against NaN, with the sums that tuning needs.
 
 Beside each particle runs a shadow: the same dynamics and the same noise on N(0, I), which costs no
 evaluation. Its variance is known, so it serves as a control variate for the measure of bias.
@@ -26,8 +26,6 @@ from rcadjax.kernels.sampler import Kernel, Sampler, State
 from rcadjax.tuning.problem import Problem
 from rcadjax.tuning.state import Arrays, Tuning
 
-# A kick h F of this many standard deviations is an instability, and is cut off there.
-_WILD = 10.0
 # Means over the steps, for each particle and parameter. Units are those of the frame.
 SUMS = ("position", "square", "score", "virial", "shadow")
 
@@ -61,10 +59,9 @@ class Monitor:
             # Where the model gives no number, the fitted Gaussian stands in for it.
             finite = jnp.isfinite(raw).all()
             raw = jnp.where(finite, raw, z)
-            limit = _WILD / kernel.step_size(step)
             if memory is not None:
                 memory = jnp.where(finite, memory, own["memory"])
-            state = kernel.move(state, Flux(jnp.clip(raw, -limit, limit), memory, level), drawn)
+            state = kernel.move(state, Flux(raw, memory, level), drawn)
             shadow = State(y, own.get("shadow_velocity"), None, level, step)
             shadow = kernel.move(shadow, Flux(y, None, level), drawn)
             moved = {
@@ -82,7 +79,7 @@ class Monitor:
                 "flux": raw,
                 "invalid_at": jnp.where(finite, seen["invalid_at"], z),
                 "invalid": seen["invalid"] + (~finite).astype(jnp.int32),
-                "wild": seen["wild"] | (jnp.abs(raw) > limit).any(),
+                "wild": seen["wild"] | (jnp.abs(raw) > self.sampler.flux_limit),
             }
 
         def step(carry: tuple[Rows, Rows], number: Array) -> tuple[tuple[Rows, Rows], None]:
@@ -90,7 +87,7 @@ class Monitor:
             return jax.vmap(particle, (0, 0, 0, 0, None))(*carry, keys, drawn, number), None
 
         seen = dict.fromkeys((*SUMS, "at", "flux", "invalid_at"), jnp.zeros_like(block.inputs["z"]))
-        seen.update(invalid=jnp.zeros(len(keys), jnp.int32), wild=jnp.zeros(len(keys), bool))
+        seen.update(invalid=jnp.zeros(len(keys), jnp.int32), wild=jnp.zeros_like(seen["at"], bool))
         numbers = self.step + jnp.arange(self.num_steps, dtype=jnp.int32)
         return lax.scan(step, (block.inputs, seen), numbers)[0], None
 

@@ -20,9 +20,11 @@ from rcadjax.tuning.problem import Problem
 from rcadjax.tuning.state import Arrays, Tuning
 
 METHODS = ("auto", "rcad_o", "rcad_u", "rcd_o", "rcd_u", "lmc_o", "lmc_u")
-# Whitening makes every frequency about 1, so gamma is 1. This friction then lets means and
-# variances forget at the same rate.
-_FRICTION = 1.0
+# Whitening makes every frequency about 1, so gamma is 1. At a friction of 1, means and variances
+# forget at the same rate. Less speeds up means and long tails, but sheds less of the heat that
+# skipping coordinates puts in.
+_FRICTION, _FRICTION_IN_TURN = 0.7, 1.0
+_WILD = 10.0  # a kick h F of this many standard deviations is an instability
 _LONGEST_STEP = 1.2  # the splitting is stable below 2
 _LONGEST_SWEEP = 8  # steps
 
@@ -39,7 +41,7 @@ def build(problem: Problem, state: Tuning, method: str) -> Sampler:
         dynamics = Overdamped() if kind == "o" else Underdamped(1.0, 2.0)
         surrogate, one_sided = problem.surrogate, False
     elif state.coordinates:
-        estimator = Rcd(Cyclic(state.coordinates))
+        estimator, dynamics = Rcd(Cyclic(state.coordinates)), Splitting(1.0, _FRICTION_IN_TURN)
         surrogate = problem.surrogate or StandardNormal()  # type: ignore[assignment]
     return Sampler(
         problem.density,
@@ -50,6 +52,7 @@ def build(problem: Problem, state: Tuning, method: str) -> Sampler:
         fd_step,
         surrogate,
         problem.frame(state.frame),
+        _WILD / state.step_size,
         one_sided,
     )
 
@@ -73,11 +76,11 @@ def splitting_step(
     """The splitting is exact on Gaussians. Otherwise it biases an sd by up to about c h^2 R.
 
     R is the misfit of the Gaussian's gradient. On skewed, heavy-tailed, light-tailed and bimodal
-    targets in one dimension c is at most 0.06 until the virial identity takes over, and 0.1 after
-    the exponential map of a bound, which magnifies an error that the identity does not see.
+    targets in one dimension, c = 0.04 is a fair first guess, which the measured bias then corrects.
+    The exponential map of a bound magnifies an error that the measure does not see; c = 0.1 covers it.
     """
     bounded = np.isfinite(problem.bounds.lower) | np.isfinite(problem.bounds.upper)
-    worst = (np.where(bounded, 0.1, 0.06) * _misfit(frame["axes"], residual)).max()
+    worst = (np.where(bounded, 0.1, 0.04) * _misfit(frame["axes"], residual)).max()
     return float(np.clip(np.sqrt(0.6 * tolerance / max(worst, 1e-30)), 0.1, _LONGEST_STEP))
 
 
@@ -110,7 +113,7 @@ def choose(problem: Problem, state: Tuning, z: np.ndarray, gradient: np.ndarray)
         z = np.asarray(jax.jit(slope)(z.astype(problem.layout.dtype)))
     # Visiting a coordinate every n steps heats its sd by about (n - 1) h R / (4 friction).
     misfit = max(_misfit(state.frame["axes"], gradient - z).max(), 1e-30)
-    steps_a_sweep = 1 + 0.5 * tolerance * 4 * _FRICTION / (h * misfit)
+    steps_a_sweep = 1 + 0.5 * tolerance * 4 * _FRICTION_IN_TURN / (h * misfit)
     return state.replace(step_size=h, coordinates=_coordinates(d, steps_a_sweep))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from rcadjax.tuning import roughness
 from rcadjax.tuning.problem import Problem
 from rcadjax.tuning.state import Arrays, Tuning
-from rcadjax.tuning.whitening import axis_rows, unwhiten
+from rcadjax.tuning.whitening import axis_rows, spread, unwhiten
 
 
 class Diagnosis(NamedTuple):
@@ -35,7 +35,7 @@ def record(problem: Problem, state: Tuning, seen: Arrays) -> Tuning:
 
 def diagnose(problem: Problem, state: Tuning, share: float) -> Diagnosis:
     """Explain the invalid values, which `share` of recent steps met."""
-    message = f"the log-density was not finite in {state.num_invalid:,} particle steps"
+    message = f"the log-density gave no usable value in {state.num_invalid:,} particle steps"
     if not state.invalid:
         return Diagnosis(message, share > 0.05)
     u, value = state.invalid["u"], float(state.invalid["value"])
@@ -44,22 +44,49 @@ def diagnose(problem: Problem, state: Tuning, share: float) -> Diagnosis:
     ]
     message += f", such as {value} at {', '.join(shown[:20])}{', ...' if len(shown) > 20 else ''}"
 
-    # A wall: moving one parameter alone from the middle to there, and on past it, is never finite.
-    middle = unwhiten(state.frame, np.median(state.particles["z"], axis=0))
+    # A wall: move one parameter alone from a sound point to there, and on past it, and it stays so.
+    sound, floor = state.witness["u"][0], value * 0.999 if np.isfinite(value) else -np.inf
     walled = np.arange(problem.dimension)
     for distance in (1.0, 1.5, 3.0):
         if len(walled):
-            points = middle + distance * axis_rows(u - middle, walled)
-            walled = walled[~np.isfinite(problem.evaluate(points))]
+            values = problem.evaluate(sound + distance * axis_rows(u - sound, walled))
+            walled = walled[~np.isfinite(values) | (values <= floor)]
     if not len(walled):
         return Diagnosis(f"{message}. The fitted Gaussian stood in for it there", share > 0.05)
     names = ", ".join(problem.name(i) for i in walled[:5])
-    # -inf says that no mass lies beyond. NaN may be only a solver failing in a tail.
-    serious = share > (problem.tolerance / 10 if value == -np.inf else 0.02)
+    # A low value says that no mass lies beyond. NaN may be only a solver failing in a tail.
+    serious = share > (problem.tolerance / 10 if value < 0 else 0.02)
     return Diagnosis(
         f"{message}. It ends at a wall in {names}, which particles cross; if that is a limit of "
         "the parameter, declare it in `bounds`",
         serious,
+    )
+
+
+def plateau(problem: Problem, state: Tuning, z: np.ndarray, values: np.ndarray) -> str:
+    """Describe a wall written as a large constant, such as -1e10, if particles lie beyond one."""
+    finite = np.where(np.isfinite(values), values, np.inf)
+    beyond = np.flatnonzero((finite == finite.min()) & (finite < min(values.max(), 0) - 1e4))
+    if len(np.unique(z[beyond], axis=0)) < 3:
+        return ""
+    invalid = {"u": unwhiten(state.frame, z[beyond[0]]), "value": values[beyond[0]]}
+    state = state.replace(invalid=invalid, num_invalid=state.num_invalid + len(beyond))
+    found = diagnose(problem, state, len(beyond) / len(z))
+    return found.message if found.serious else ""
+
+
+def degenerate(problem: Problem, frame: Arrays) -> str:
+    """Describe a direction in which the frame has stretched beyond what the dtype can hold."""
+    if frame["axes"].ndim == 1:
+        return ""
+    _, lengths, directions = np.linalg.svd(frame["axes"] / spread(frame["axes"]))
+    if lengths[-1] > 30 * np.finfo(problem.layout.dtype).eps * lengths[0]:
+        return ""
+    weights = np.abs(directions[0])
+    names = ", ".join(problem.name(i) for i in np.flatnonzero(weights > weights.max() / 2)[:5])
+    return (
+        f"the log-density does not fall off along a combination of {names}, as far as "
+        f"{problem.layout.dtype} can tell. Give them priors, or use float64 if they have some"
     )
 
 

@@ -64,7 +64,9 @@ def begin(problem: Problem, state: Tuning) -> Tuning:
     kept = replace_particles({"z": z, "values": values}, ~np.isfinite(values), rng)
     noise = roughness.measure(problem, frame, kept["z"], rng)
     if noise > roughness.TOO_ROUGH and len(problem.start) == 1:
-        raise ValueError(f"Cannot sample: {roughness.advice(problem, noise)}.")
+        x = problem.positions(whitening.unwhiten(frame, kept["z"]))
+        cause = walls.piled_up(problem, x) or roughness.advice(problem, noise)
+        raise ValueError(f"Cannot sample: {cause}.")
     state = state.replace(frame=frame, roughness=noise, rounds=0)
     return _new_round(state, kept["z"], kept["values"], rng)
 
@@ -99,6 +101,8 @@ def _end_round(problem: Problem, state: Tuning) -> Tuning:
 
     z = state.particles["z"].astype(np.float64)
     values = _values(problem, frame, z)
+    if obstacle := walls.plateau(problem, state, z, values):
+        return state.give_up(obstacle)
     lost = _stragglers(values, d)
     usable = window["sound"] & ~lost
     if usable.sum() < 4 or np.median(values[~lost]) < np.median(window["values"]) - 2 * d - 20:
@@ -120,6 +124,8 @@ def _end_round(problem: Problem, state: Tuning) -> Tuning:
         },
         problem.layout.dtype,
     )
+    if obstacle := walls.degenerate(problem, refitted):
+        return state.give_up(obstacle)
     settled = (
         _settled(window["start"], z[~lost], change, len(at)) and lost.mean() < 0.02 + 2 * share
     )

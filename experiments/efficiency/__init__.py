@@ -1,0 +1,1 @@
+"""Evaluations of f for each effective sample, beside other gradient-free samplers."""
