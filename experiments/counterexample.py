@@ -38,7 +38,7 @@ def simulate(s: Row) -> Row:
     for time in range(s["time"]):
         ensemble, _ = rcadjax.run(sampler, ensemble, round(1 / s["step_size"]))
         if time >= s["burn_in_time"]:
-            squares.append(np.mean(np.square([ensemble.position, ensemble.velocity]), axis=2))
+            squares.append(np.mean(np.array([ensemble.position, ensemble.velocity]) ** 2, axis=2))
     each = np.mean(squares, axis=0, dtype=np.float64)  # (x or v, particle)
     sd = np.sqrt(each.mean(1))
     found = math.sqrt(d * np.sum((sd - 1) ** 2))
@@ -88,7 +88,8 @@ def main(arguments: list[str] | None = None) -> list[Row]:
         row = output.kept(options.output, s, lambda s=s: simulate(s))  # type: ignore[misc]
         row["exact"] = distance(d, 0.2 / d, None)
         print(
-            f"d = {d:<5} floor {row['simulated']:.4f} +- {row['standard_error']:.4f}, exact {row['exact']:.4f}"
+            f"d = {d:<5} floor {row['simulated']:.4f} +- {row['standard_error']:.4f}, "
+            f"exact {row['exact']:.4f}"
         )
         simulated.append(row)
     rows = in_time + floors + simulated

@@ -82,8 +82,8 @@ def paper_point(s: Row) -> Row:
 def averaged_point(s: Row, bar: tqdm) -> Row:
     """Average over coordinates and time within each particle; particles are independent.
 
-    For the mixture this averages x^2 - 4 (x - 2). The second term is 4 times the gradient of f in
-    the positive mode, whose mean is zero under every sampler, and it carries most of the noise.
+    For the mixture this averages x^2 - 2m (x - m), where m is the nearer mode. x - m is the gradient
+    of f, whose mean is zero under every sampler, and that term carries most of the noise.
     """
     sampler, draw = _parts(s)
     keys = jax.random.split(jax.random.key(s["seed"]), s["particles"])
@@ -93,7 +93,8 @@ def averaged_point(s: Row, bar: tqdm) -> Row:
         ensemble, _ = rcadjax.run(sampler, ensemble, s["stride"])
         if step + s["stride"] >= s["burn_in"]:
             x = np.asarray(ensemble.position, np.float64)
-            squares.append(np.mean((x - MODE[s["target"]]) ** 2, axis=1))
+            nearer = MODE[s["target"]] * np.sign(x.sum(1, keepdims=True))
+            squares.append(np.mean((x - nearer) ** 2, axis=1))
         bar.update(min(s["stride"], s["num_steps"] - step))
     each = np.mean(squares, axis=0)
     return {"error": each.mean() - 1, "standard_error": each.std(ddof=1) / math.sqrt(len(each))}

@@ -121,8 +121,10 @@ def main(arguments: list[str] | None = None) -> list[Row]:
     )
     gap = np.abs(columns["mean"] - columns["exact_mean"])
     print(
-        f"Against {len(exact) * options.steps:,} Metropolis steps: means within {(gap / sd).max():.3f} sd "
-        f"({(gap / columns['error']).max():.1f} standard errors), sds within {np.abs(summary['sd'] / sd - 1).max():.1%}."
+        f"Against {len(exact) * options.steps:,} Metropolis steps: "
+        f"means within {(gap / sd).max():.3f} sd "
+        f"({(gap / columns['error']).max():.1f} standard errors), "
+        f"sds within {np.abs(summary['sd'] / sd - 1).max():.1%}."
     )
     rows = [
         dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)

@@ -62,7 +62,8 @@ def main(arguments: list[str] | None = None) -> float:
     )
     print(f"peak memory {peak_bytes() / 1e9:.2f} GB")
     print(
-        f"E x_1^2     {mean:.5f} +- {error:.5f}; exact {exact.second_moment:.5f}, {deviation:+.1f} standard errors away"
+        f"E x_1^2     {mean:.5f} +- {error:.5f}; exact {exact.second_moment:.5f}, "
+        f"{deviation:+.1f} standard errors away"
     )
     return deviation
 

@@ -13,7 +13,6 @@ def progress_bar(progress: bool | None, **options: Any) -> tqdm:
     notebook = "ipykernel" in sys.modules
     watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
     shown = watched and jax.process_index() == 0 if progress is None else bool(progress)
-    bar: Any = tqdm
-    if shown and notebook and importlib.util.find_spec("ipywidgets"):
-        from tqdm.auto import tqdm as bar
+    widget = shown and notebook and importlib.util.find_spec("ipywidgets")
+    bar = importlib.import_module("tqdm.auto").tqdm if widget else tqdm
     return bar(disable=not shown, delay=0 if progress else 1, dynamic_ncols=True, **options)

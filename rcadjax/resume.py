@@ -53,8 +53,9 @@ class Keeper:
         ] or self._model_differences(saved.state)
         if differences:
             raise ValueError(
-                f"The checkpoint belongs to another run, which differs in {', '.join(differences)}. "
-                "It has been left as it is. Use the same arguments, or another `checkpoint` path."
+                "The checkpoint belongs to another run, which differs in "
+                f"{', '.join(differences)}. It has been left as it is. Use the same arguments, or "
+                "another `checkpoint` path."
             )
         self._saved = saved.state.tick, saved.final is not None
         return saved.state

@@ -85,4 +85,6 @@ class Arena:
         errors = np.sqrt(first[1].mean(0) - first[0].mean(0) ** 2) - 1
         noise = first[1].var(0, ddof=1) / (4 * len(z))
         bias = math.sqrt(max(0, np.mean(errors**2 - noise)))
-        return Score(shares.max() * evaluations, bias, evaluations * len(z), shares[0] * evaluations)
+        return Score(
+            shares.max() * evaluations, bias, evaluations * len(z), shares[0] * evaluations
+        )

@@ -95,7 +95,7 @@ def _by_leaf(bounds: Any, tree: Any, path: str) -> list[Any]:
                 f"`bounds` names {key!r}, which is not in {path or 'the position'}. "
                 f"Its names are {list(children)}."
             )
-    pairs = {}
+    pairs: dict[int, Any] = {}
     for key, child in children.items():
         found = _by_leaf(bounds.get(key), child, f"{path}.{key}" if path else str(key))
         pairs.update(zip(jax.tree.leaves(child), found, strict=True))

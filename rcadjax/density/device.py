@@ -101,7 +101,7 @@ class DeviceDensity:
         lines share the one point z. Lines are taken in turn, so no d x d array is ever built.
         """
         base = z if frame is None else frame.stretch(z)
-        shared = self._at(layout, frame, base) if behind is None else None
+        shared: Any = self._at(layout, frame, base) if behind is None else None
 
         def shifted(line: Array, distance: Array) -> Array:
             if line.ndim:

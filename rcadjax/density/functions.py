@@ -1,8 +1,10 @@
 """Users' functions as pytrees that a compilation cache can trust."""
 
+import collections
 import functools
 import inspect
 import types
+import weakref
 import zlib
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -10,9 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from rcadjax.base import is_traced, node, static
+from rcadjax.base import is_eager, is_traced, node, static
 
-_DEPTH = 4
+_TRACER = "tracer"
+_CHECKSUMS: dict[int, int] = {}
+_MOST_OBJECTS = 2000
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "chex", "optax", "rcadjax", "logging")
 
 
 class _Identity:
@@ -44,7 +49,7 @@ def _references(value: Any) -> list[Any]:
     if inspect.ismethod(value):
         return [value.__func__, value.__self__]
     if inspect.isfunction(value):
-        if (value.__module__ or "").partition(".")[0] in ("jax", "numpy", "chex"):
+        if (value.__module__ or "").partition(".")[0] in _LIBRARIES:
             return []
         found = [value.__globals__.get(name) for name in _global_names(value.__code__)]
         for cell in value.__closure__ or ():
@@ -55,21 +60,44 @@ def _references(value: Any) -> list[Any]:
         return list(value.values())
     if isinstance(value, list | tuple):
         return [item for item in value if not isinstance(item, float)]
-    if isinstance(value, types.ModuleType | type) or is_traced(value):
+    if type(value).__module__.partition(".")[0] in _LIBRARIES:
+        return []
+    if isinstance(value, types.ModuleType | type):
         return []
     return list(getattr(value, "__dict__", {}).values())
 
 
-def _captured(value: Any, depth: int = _DEPTH) -> Iterator[Hashable]:
-    if isinstance(value, float | np.floating):
-        yield repr(value)
-    elif isinstance(value, np.ndarray):
-        yield value.shape, zlib.crc32(value.tobytes())
-    elif isinstance(value, jax.Array) and not is_traced(value):
-        yield _Identity(value)
-    elif depth:
-        for reference in _references(value):
-            yield from _captured(reference, depth - 1)
+def _checksum(array: np.ndarray) -> int:
+    checksum, key = zlib.crc32(array.tobytes()), id(array)
+    if key not in _CHECKSUMS:
+        weakref.finalize(array, _CHECKSUMS.pop, key, None)
+    elif _CHECKSUMS[key] != checksum and array.dtype.itemsize == 8 and is_eager():
+        # Changed in place. JAX keeps its 32-bit copy of an array while any trace refers to it.
+        jax.clear_caches()
+    _CHECKSUMS[key] = checksum
+    return checksum
+
+
+def _captured(function: Any) -> Iterator[Hashable]:
+    """Search outwards from a function, nearest first and with a limit: it may see a lot."""
+    queue, seen = collections.deque([function]), {id(function)}
+    for _ in range(_MOST_OBJECTS):
+        if not queue:
+            return
+        value = queue.popleft()
+        if isinstance(value, float | np.floating):
+            yield repr(value)
+        elif isinstance(value, np.ndarray):
+            yield value.shape, _checksum(value)
+        elif is_traced(value):
+            yield _TRACER
+        elif isinstance(value, jax.Array):
+            yield _Identity(value)
+        else:
+            for reference in _references(value):
+                if isinstance(reference, float) or id(reference) not in seen:
+                    seen.add(id(reference))
+                    queue.append(reference)
 
 
 @node
@@ -101,3 +129,18 @@ def as_function(function: Any, name: str) -> Function:
         return Function(jax.tree_util.Partial(opaque), tuple(_captured(opaque)))
     is_partial = isinstance(function, jax.tree_util.Partial)
     return Function(function, tuple(_captured(function)) if is_partial else ())
+
+
+def shared_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """jax.jit, but for calls on a `Function` that closes over a tracer: the cache would leak it."""
+    jitted = jax.jit(function, **options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not is_eager():
+            found = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Function))
+            if any(isinstance(x, Function) and _TRACER in x.captured for x in found):
+                return function(*arguments)
+        return jitted(*arguments)
+
+    return call

@@ -1,9 +1,8 @@
 """A model that JAX cannot trace, called back from inside the compiled loop."""
 
-import contextlib
 import functools
-import threading
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, Self
 
@@ -11,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rcadjax.base import Array, LogDensity, PyTree, check_count, is_eager
+from rcadjax.base import Array, LogDensity, PyTree, check_count, is_eager, node, static
+from rcadjax.density.channel import Channel
 from rcadjax.density.device import IMPOSSIBLE
 from rcadjax.density.frame import Frame
 from rcadjax.density.positions import Layout, as_position
-from rcadjax.density.workers import Evaluator, make_evaluator
+from rcadjax.density.workers import make_evaluator
 
 # The most coordinates handed to the model at once: 128 MB of points.
 _BATCH_ELEMENTS = 2**24
@@ -31,20 +31,23 @@ def _from_words(words: Any, dtype: np.dtype) -> np.ndarray:
     return np.ascontiguousarray(words).view(dtype)[..., 0].astype(np.float64)
 
 
-@jax.tree_util.register_static
+@node
 class HostDensity:
-    """What `rcadjax.host` returns. Close it, or use `with`, to stop its workers early."""
+    """What `rcadjax.host` returns. Its workers stop when it is closed or dropped.
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        self.num_evaluations = 0
-        self._evaluator = evaluator
-        self._lock = threading.Lock()
-        self._watchers = 0
-        self._failure: BaseException | None = None
+    JAX's caches keep the channel, but rebuild this object, so they do not keep workers alive.
+    """
+
+    channel: Channel = static()
+
+    @property
+    def num_evaluations(self) -> int:
+        """The positions that the model has been given so far."""
+        return self.channel.num_evaluations
 
     def close(self) -> None:
         """Stop the worker processes. They start again if the model is used again."""
-        self._evaluator.close()
+        self.channel.evaluator.close()
 
     def __enter__(self) -> Self:
         return self
@@ -55,7 +58,7 @@ class HostDensity:
     def __call__(self, position: PyTree) -> Array:
         position = as_position(position)
         layout = Layout.of(position)
-        with self.reporting_failures():
+        with self.channel.reporting_failures():
             return self.value(layout, None, layout.flatten(position))
 
     def resolution(self, level: Array) -> Array:
@@ -68,9 +71,7 @@ class HostDensity:
         values = np.full(len(x), np.nan)
         finite = np.isfinite(x).all(axis=1)  # the model never sees a diverged particle
         if finite.any():
-            with self._lock:
-                values[finite] = self._evaluator(layout, x[finite])
-                self.num_evaluations += int(finite.sum())
+            values[finite] = self.channel.evaluate(layout, x[finite])
         if frame is None:
             return values
         return np.where(values <= IMPOSSIBLE, -np.inf, values + log_jacobian)
@@ -155,13 +156,13 @@ class HostDensity:
                 np.broadcast_to(array, batch + shape).reshape(-1, *shape)
                 for array, shape in zip(arrays, shapes, strict=True)
             )
-            host_frame = frame_structure.unflatten(
-                decode(leaf).reshape(shape)
-                for leaf, shape in zip(leaves, frame_shapes, strict=True)
+            host_frame = jax.tree.unflatten(
+                frame_structure,
+                [decode(a).reshape(shape) for a, shape in zip(leaves, frame_shapes, strict=True)],
             )
             results = np.full((len(z), size), np.nan)
-            if self._failure is None:
-                with self._keeping_failure():
+            if self.channel.failure is None:
+                with self.channel.keeping_failure():
                     base = z if host_frame is None else host_frame.stretch(z, np)
                     results = function(host_frame, base, *rest)
             with np.errstate(over="ignore"):
@@ -176,37 +177,6 @@ class HostDensity:
         )
         result = jax.lax.bitcast_convert_type(bits if words == 2 else bits[:, 0], dtype)
         return jax.block_until_ready(result) if is_eager() else result
-
-    @contextlib.contextmanager
-    def _keeping_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except BaseException as error:
-            if not self._watchers:
-                raise  # inside the user's own jit, only JAX can report it
-            self._failure = error
-
-    @contextlib.contextmanager
-    def reporting_failures(self) -> Iterator[None]:
-        """Raise here what the model raises meanwhile. The body must wait for its results."""
-        if not is_eager():
-            yield
-            return
-        if not self._watchers:
-            self._failure = None
-        self._watchers += 1
-        try:
-            yield
-        except KeyboardInterrupt as interrupt:
-            # The program is still running. Let it finish without calling the model.
-            self._failure = interrupt
-            jax.block_until_ready(jnp.zeros(()) + 1)
-            raise
-        finally:
-            self._watchers -= 1
-            failure, self._failure = self._failure, None
-        if failure is not None:
-            raise failure
 
 
 def host(
@@ -235,4 +205,7 @@ def host(
         raise ValueError("Pass `workers` or `executor`, not both: an executor has its own workers.")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"`executor` must be a concurrent.futures executor, not {executor!r}.")
-    return HostDensity(make_evaluator(logdensity, bool(vectorized), workers, executor))
+    evaluator = make_evaluator(logdensity, bool(vectorized), workers, executor)
+    density = HostDensity(Channel(evaluator))
+    weakref.finalize(density, evaluator.close)
+    return density

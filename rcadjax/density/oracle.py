@@ -31,7 +31,7 @@ def as_density(logdensity: Any) -> Density:
 def reporting_failures(density: Density) -> contextlib.AbstractContextManager[None]:
     """A context that raises a host model's own exception, which JAX would otherwise mangle."""
     if isinstance(density, HostDensity):
-        return density.reporting_failures()
+        return density.channel.reporting_failures()
     return contextlib.nullcontext()
 
 

@@ -35,17 +35,23 @@ def as_arrays(position: PyTree, name: str) -> tuple[PyTree, np.dtype]:
             raise TypeError(f"`{name}` must hold real numbers, but one leaf is {array.dtype}.")
         arrays.append(array)
     dtype = np.float32 if float_types and all(t.itemsize <= 4 for t in float_types) else np.float64
-    return structure.unflatten(arrays), jax.dtypes.canonicalize_dtype(dtype)
+    return jax.tree.unflatten(structure, arrays), jax.dtypes.canonicalize_dtype(dtype)
+
+
+@jax.jit
+def _all_finite(array: jax.Array) -> jax.Array:
+    return jnp.isfinite(array).all()
 
 
 def check_finite(position: PyTree, name: str) -> None:
     for path, leaf in jax.tree.leaves_with_path(position):
         if is_traced(leaf) or leaf.size == 0:
             continue
-        # The extremes show NaN and infinity without an array the size of the ensemble.
         with jax.ensure_compile_time_eval():
-            extremes = float(leaf.min()), float(leaf.max())
-        if not all(map(math.isfinite, extremes)):
+            finite = bool(
+                _all_finite(leaf) if isinstance(leaf, jax.Array) else np.isfinite(leaf).all()
+            )
+        if not finite:
             raise ValueError(
                 f"`{name}{jax.tree_util.keystr(path)}` holds NaN or infinity. "
                 "Start from finite values."

@@ -124,7 +124,7 @@ def _start_worker(token: str, payload: bytes, owner: int) -> None:
     _install(token, payload)
 
 
-def _work(token: str, payload: bytes | None, layout: bytes, points: np.ndarray) -> Any:
+def _work(_: str, token: str, payload: bytes | None, layout: bytes, points: np.ndarray) -> Any:
     """Evaluate a share of the points, or return None to ask for the model."""
     if payload is not None:
         _install(token, payload)
@@ -177,7 +177,7 @@ class OnExecutor(Evaluator):
             """Submit these shares, and return the ones whose worker lacked the model."""
             # The fresh argument keeps Dask from answering a repeated task out of its cache.
             pending = [
-                executor.submit(_task, uuid.uuid4().hex, self._token, payload, sent, shares[i])
+                executor.submit(_work, uuid.uuid4().hex, self._token, payload, sent, shares[i])
                 for i in indices
             ]
             results.update(zip(indices, _gather(pending), strict=True))
@@ -211,10 +211,6 @@ class OnExecutor(Evaluator):
         if hasattr(executor, "_client"):  # Dask
             return 2 * max(1, sum(executor._client.nthreads().values()))
         return 2 * (getattr(executor, "num_workers", 0) or getattr(executor, "_max_workers", 32))
-
-
-def _task(_: str, token: str, payload: bytes | None, layout: bytes, points: np.ndarray) -> Any:
-    return _work(token, payload, layout, points)
 
 
 class OnPool(OnExecutor):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from rcadjax.base import Array, PyTree, node, static
-from rcadjax.density.functions import Function
+from rcadjax.base import AnyArray, Array, PyTree, node, static
+from rcadjax.density.functions import Function, shared_jit
 from rcadjax.density.positions import Layout, as_position
 from rcadjax.ensemble import moments
 from rcadjax.ensemble.blocks import Block
@@ -21,7 +21,7 @@ class Tally(NamedTuple):
     diverged: moments.Moments
 
 
-@jax.jit
+@shared_jit
 def draw_position(draw_initial: Function, key: Array) -> PyTree:
     position = draw_initial(jax.random.wrap_key_data(key, impl="threefry2x32"))
     return as_position(position, "draw_initial(key)")
@@ -35,12 +35,12 @@ class Batch:
     draw_initial: Function
     observe: Function
     root: Array
-    first: Array
-    total: Array
+    first: AnyArray
+    total: AnyArray
     layout: Layout = static()
 
     def begin(self, block: Block) -> tuple[PyTree, None]:
-        index = self.first + block.index
+        index = self.first + block.numbers
         seeds = derive_keys(self.root, index, Purpose.START)
         positions = jax.vmap(draw_position, in_axes=(None, 0))(self.draw_initial, seeds)
         keys = derive_keys(self.root, index, Purpose.PARTICLE)
@@ -49,7 +49,7 @@ class Batch:
 
     def measure(self, block: Block) -> tuple[None, Tally]:
         kernel, (state, diverged) = Kernel(self.sampler, self.layout), block.inputs
-        valid = block.valid & (block.index < self.total - self.first)
+        valid = block.valid & (block.numbers < self.total - self.first)
         values = observations(kernel, self.observe, over_particles(kernel.enter, state))
         return None, Tally(
             jax.tree.map(lambda leaf: moments.from_values(leaf, valid), values),

@@ -12,6 +12,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 
 from rcadjax.base import Array, PyTree, is_eager
+from rcadjax.density.functions import shared_jit
 from rcadjax.ensemble.devices import AXIS, num_devices, padded
 from rcadjax.ensemble.moments import merge, where_rows
 from rcadjax.ensemble.plan import Plan, even_size
@@ -20,12 +21,25 @@ from rcadjax.ensemble.plan import Plan, even_size
 class Block(NamedTuple):
     inputs: PyTree  # rows that the task only reads
     rows: PyTree  # rows that it replaces, or None if it makes new ones
-    index: Array  # each particle's number in the whole ensemble
+    numbers: Array  # each particle's number in the whole ensemble
     valid: Array  # false for padding and repeats, which must not count in sums
 
 
 # A callable pytree: Block -> (new rows, a pytree of Moments).
 Task = Callable[[Block], tuple[PyTree, PyTree]]
+
+
+def unfused(function: Callable[..., PyTree], counter: Array, *arguments: PyTree) -> PyTree:
+    """Call `function` in a branch that is always taken, since `counter` is never -1.
+
+    XLA must then store its arguments and results. On CPU it fuses through an optimisation barrier.
+    """
+    shapes = jax.eval_shape(function, *arguments)
+    return lax.cond(counter != -1, function, lambda *_: _zeros(shapes), *arguments)
+
+
+def _zeros(like: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
 
 
 def _slice(tree: PyTree, start: Array, size: int) -> PyTree:
@@ -55,13 +69,13 @@ def _sweep(
     first: Any,
     valid: tuple[Any, Any],
     count: int,
-    limit: int,
+    plan: Plan,
 ) -> tuple[PyTree, PyTree]:
     """Run `count` rows, numbered from `first`, in equal blocks. Numbers in [*valid) count.
 
     The last block overlaps the one before instead of being shorter, so the loop compiles once.
     """
-    size = even_size(count, limit)
+    size = even_size(count, plan.block)
 
     def block(rows: PyTree, start: Array, skip: Array) -> Block:
         index = first + start + jnp.arange(size, dtype=jnp.int32)
@@ -74,32 +88,34 @@ def _sweep(
     apply = jax.jit(lambda task, block: task(block))  # traced once, for the shapes and the loop
     made, sums = apply.eval_shape(task, block(rows, zero, zero))
 
-    def visit(carry: tuple[PyTree, PyTree], due: Array) -> tuple[tuple[PyTree, PyTree], None]:
+    def visit(number: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        due = number.astype(jnp.int32) * size
         start = jnp.minimum(due, count - size)
-        new, sums = apply(task, block(None if rows is None else carry[0], start, due - start))
+        part = block(None if rows is None else carry[0], start, due - start)
+        # If reads of one array were fused into writes of another, each block would copy both whole.
+        new, sums = unfused(apply, due, task, part) if plan.on_cpu else apply(task, part)
         written = _paste(carry[0], new, start, due - start if count % size else None)
-        return (written, merge(carry[1], sums)), None
+        return written, merge(carry[1], sums)
 
-    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), sums)
-    carry = (_blank(made, count) if rows is None else rows, nothing)
-    return lax.scan(visit, carry, jnp.arange(0, count, size, dtype=jnp.int32))[0]
+    carry = (_blank(made, count) if rows is None else rows, _zeros(sums))
+    return lax.fori_loop(0, -(-count // size), visit, carry)
 
 
 def _whole(
     task: Task, inputs: PyTree, rows: PyTree, count: int, plan: Plan
 ) -> tuple[PyTree, PyTree]:
     if plan.mesh is None:
-        return _sweep(task, inputs, rows, 0, (0, count), count, plan.block)
+        return _sweep(task, inputs, rows, 0, (0, count), count, plan)
     local = padded(count, plan.mesh) // plan.mesh.size
 
     def on_device(task: Task, inputs: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
         first = lax.axis_index(AXIS) * local
-        rows, sums = _sweep(task, inputs, rows, first, (0, count), local, plan.block)
+        rows, sums = _sweep(task, inputs, rows, first, (0, count), local, plan)
         if not jax.tree.leaves(sums):
             return rows, sums
         # The only communication: one gather of each device's sums, after all the steps.
         gathered = lax.all_gather(sums, AXIS)
-        nothing = jax.tree.map(jnp.zeros_like, sums)
+        nothing = _zeros(sums)
         return rows, lax.scan(lambda total, part: (merge(total, part), None), nothing, gathered)[0]
 
     split, shared = PartitionSpec(AXIS), PartitionSpec()
@@ -113,11 +129,11 @@ def _whole(
 
 
 def _share(
-    task: Task, inputs: PyTree, rows: PyTree, due: Array, count: int, size: int, limit: int
+    task: Task, inputs: PyTree, rows: PyTree, due: Array, count: int, size: int, plan: Plan
 ) -> tuple[PyTree, PyTree]:
     start = jnp.minimum(due, count - size)
     inputs, rows = _slice((inputs, rows), start, size)
-    return _sweep(task, inputs, rows, start, (due, count), size, limit)
+    return _sweep(task, inputs, rows, start, (due, count), size, plan)
 
 
 @functools.cache
@@ -130,6 +146,7 @@ def _jit(function: Callable[..., Any], static: tuple[int, ...], donate: bool, op
     )
 
 
+_whole_traced = shared_jit(_whole, static_argnums=(3, 4))
 _paste_in_place = jax.jit(_paste, donate_argnums=0)
 _blank_rows = jax.jit(_blank, static_argnums=1)
 
@@ -146,7 +163,7 @@ def _on_threads(
     size, x64 = _share_size(count, plan), jax.enable_x64.value
     task = jax.tree.map(jnp.asarray, task)
     share = _jit(_share, (4, 5, 6), False, plan.compiler_options)
-    program = share.lower(task, inputs, rows, np.int32(0), count, size, plan.block).compile()
+    program = share.lower(task, inputs, rows, np.int32(0), count, size, plan).compile()
 
     def work(due: int, rows: PyTree) -> tuple[PyTree, PyTree]:
         with jax.enable_x64(x64):  # the setting may be local to the calling thread
@@ -171,7 +188,7 @@ def map_blocks(
 ) -> tuple[PyTree, PyTree]:
     """Return the task's rows for `count` particles, and its sums merged over them."""
     if not is_eager():
-        return _jit(_whole, (3, 4), False, ())(task, inputs, rows, count, plan)
+        return _whole_traced(task, inputs, rows, count, plan)
     if plan.threads > 1:
         return _on_threads(task, inputs, rows, count, plan, donate)
     result = _jit(_whole, (3, 4), donate, plan.compiler_options)(task, inputs, rows, count, plan)

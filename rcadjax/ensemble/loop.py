@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from rcadjax.base import Array, PyTree, node, static
+from rcadjax.base import AnyArray, Array, PyTree, node, static
 from rcadjax.density.functions import Function
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble import moments
-from rcadjax.ensemble.blocks import Block
+from rcadjax.ensemble.blocks import Block, unfused
 from rcadjax.kernels.random import Stream
 from rcadjax.kernels.sampler import Kernel, Sampler, State, has_diverged
 
@@ -28,14 +28,8 @@ def draw_block(kernel: Kernel, keys: Array, step: Array, on_cpu: bool) -> Array:
         return kernel.draw(Stream(keys, step))
     # The longer axis goes last, where the vector unit works.
     particles_last = kernel.layout.size < min(len(keys), 200)
-
-    def draw() -> Array:
-        return kernel.draw(Stream(keys, step), particles_last)
-
-    # A branch that is always taken makes XLA store the noise. Fused into its consumers, the
-    # generator would run once for each, and often not be vectorised.
-    shape = jax.eval_shape(draw)
-    drawn = lax.cond(step != -1, draw, lambda: jnp.zeros(shape.shape, shape.dtype))
+    # Fused into its consumers, the generator would run once for each, and often not vectorised.
+    drawn = unfused(lambda: kernel.draw(Stream(keys, step), particles_last), step)
     return drawn.T if particles_last else drawn
 
 
@@ -70,7 +64,7 @@ class Advance:
 
     sampler: Sampler
     observe: Function | None
-    step: Array
+    step: AnyArray
     layout: Layout = static()
     num_steps: int = static()
     every: int = static()

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from rcadjax.base import Array, Key, PyTree, check_count, is_traced, node, static
-from rcadjax.density.functions import Function, as_function
+from rcadjax.density.functions import Function, as_function, shared_jit
 from rcadjax.density.oracle import reporting_failures
 from rcadjax.density.positions import Layout, as_arrays, check_finite
 from rcadjax.ensemble import moments
@@ -80,7 +80,7 @@ class Start:
     layout: Layout = static()
 
     def __call__(self, block: Block) -> tuple[PyTree, None]:
-        keys = derive_keys(self.root, block.index, Purpose.PARTICLE)
+        keys = derive_keys(self.root, block.numbers, Purpose.PARTICLE)
         state, diverged = start_particles(Kernel(self.sampler, self.layout), block.inputs, keys)
         return (without_step(state)._replace(position=None), keys, diverged), None
 
@@ -179,7 +179,7 @@ class _Bytes(int):
     """A size that passes out of jit as a Python number."""
 
 
-@functools.partial(jax.jit, static_argnames="layout")
+@functools.partial(shared_jit, static_argnames="layout")
 def _observed_bytes(observe: Function, layout: Layout) -> _Bytes:
     values = jax.eval_shape(observe, layout.unflatten(jnp.zeros(layout.size, layout.dtype)))
     return _Bytes(sum(math.prod(v.shape) for v in jax.tree.leaves(values)) * layout.dtype.itemsize)

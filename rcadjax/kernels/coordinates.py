@@ -1,6 +1,7 @@
 """Which coordinates a step differences, and the weight that makes up for the rest."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,8 @@ from rcadjax.density.oracle import pick
 from rcadjax.kernels.random import Purpose, Stream
 
 
-class Choice(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Choice:
     """A run of `count` neighbouring coordinates from `first`, wrapping round."""
 
     first: Array
@@ -91,15 +93,13 @@ class Weighted:
     def choose(self, stream: Stream, dimension: int, dtype: np.dtype) -> Choice:
         # Whole numbers of tickets make the weight match the probability exactly, however small.
         share = self.lipschitz / self.lipschitz.sum()
-        tickets = jnp.maximum(share * 2.0**30, 1).astype(jnp.uint32)
-        ends = jnp.cumsum(tickets, dtype=jnp.uint32)
-        width = np.uint32(2**32 - 1) // ends[-1]
-        ends, tickets = ends * width, tickets * width
-        # A word beyond the last ticket falls to the last coordinate.
-        tickets = jnp.where(ends == ends[-1], tickets - ends[-1] - 1, tickets - 1)
+        # The likeliest coordinate takes whatever rounding leaves over of the 2^32.
+        tickets = jnp.maximum(jnp.minimum(share, 0.999) * 2.0**32, 1).astype(jnp.uint32)
+        likeliest = jnp.arange(dimension) == share.argmax()
+        tickets = jnp.where(likeliest, tickets - tickets.sum(dtype=jnp.uint32), tickets)
         word = stream.words(Purpose.COORDINATE, 1)[0][0]
-        first = (word >= ends[:-1]).sum(dtype=jnp.int32)
-        weight = 2.0**32 / (pick(tickets, first).astype(dtype) + 1)
+        first = (word >= jnp.cumsum(tickets[:-1], dtype=jnp.uint32)).sum(dtype=jnp.int32)
+        weight = 2.0**32 / (pick(tickets - 1, first).astype(dtype) + 1)
         return Choice(first, 1, dimension, weight, weight)
 
 

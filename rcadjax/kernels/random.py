@@ -72,11 +72,11 @@ def key_words(rng_key: Key) -> Array:
         )
     if key.shape == (2,):
         return jnp.asarray(key)
-    words = jnp.resize(key, 4)
+    words = jnp.resize(key, (4,))
     return jnp.stack(threefry((words[0], words[1]), (words[2], words[3])))
 
 
-def derive_keys(root: Array, indices: Array, purpose: Purpose) -> Array:
+def derive_keys(root: Array, indices: AnyArray, purpose: Purpose) -> Array:
     """A key for each index. Threefry is a bijection, so no two are alike."""
     tag = jnp.asarray(np.uint32(purpose << 28))
     return jnp.stack(threefry((root[0], root[1]), (indices.astype(jnp.uint32), tag)), axis=-1)

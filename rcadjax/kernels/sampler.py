@@ -11,6 +11,7 @@ import numpy as np
 from rcadjax.base import Array, Key, PyTree, Scalar, is_eager, is_traced, node, static
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.frame import Frame
+from rcadjax.density.functions import shared_jit
 from rcadjax.density.host import HostDensity
 from rcadjax.density.oracle import Density, Oracle, reporting_failures, surrogate_gradient
 from rcadjax.density.positions import Layout, as_position
@@ -74,7 +75,7 @@ class Sampler:
         waits = isinstance(self.density, HostDensity) and is_eager()
         return jax.block_until_ready(result) if waits else result
 
-    def check_rounding(self, layout: Layout, level: Array) -> None:
+    def check_rounding(self, layout: Layout, level: Scalar) -> None:
         """Warn if rounding error in the differences would rival the noise of the dynamics."""
         if any(map(is_traced, jax.tree.leaves((self.step_size, self.fd_step, self.dynamics)))):
             return
@@ -214,12 +215,12 @@ def has_diverged(state: State) -> Array:
     return ~finite if state.memory is None else ~(finite & jnp.isfinite(state.memory).all(-1))
 
 
-@jax.jit
+@shared_jit
 def _init(sampler: Sampler, position: PyTree, key: Array | None) -> State:
     return Kernel(sampler, Layout.of(position)).start(position, key)
 
 
-@jax.jit
+@shared_jit
 def _step(sampler: Sampler, key: Array, state: State) -> tuple[State, Info]:
     kernel = Kernel(sampler, Layout.of(state.position))
     state = kernel.enter(state)

@@ -1,7 +1,8 @@
 """The Wasserstein bounds of Ding and Li (NeurIPS 2020), and their recipes for h and M.
 
 f is mu-strongly convex with an L-Lipschitz gradient, and kappa = L / mu. The arguments
-`convexity`, `lipschitz` and `hessian_lipschitz` are mu, L and H; `initial_distance` is W_2 at step 0.
+`convexity`, `lipschitz` and `hessian_lipschitz` are mu, L and H. `initial_distance` is W_2 at
+step 0.
 """
 
 import math

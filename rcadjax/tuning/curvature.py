@@ -60,18 +60,11 @@ def find_scales(problem: Problem, centre: np.ndarray, axes: np.ndarray, value: f
         middle = np.sqrt(short * np.where(bracketed, long, 0))
         length = np.where(searching, np.where(bracketed, middle, guess), length)
     unbent = short >= _MOST_GROWTH
-    # Up against a wall, the probe ends by vanishing into the rounding of the centre.
-    blocked = ~np.isfinite(bend) & (short == 0)
-    for i in np.flatnonzero((bend == 0) & np.isfinite(long) & (short > 0)):
-        blocked[i] = np.array_equal(
-            *(
-                (centre + short[i] / 4 * k * axis_rows(axes, np.array([i]))).astype(
-                    problem.layout.dtype
-                )
-                for k in (0, 1)
-            )
-        )
     settled = (size >= 0.3) & (size <= 3)
+    # Up against a wall, the probe shrinks to nothing, or into the rounding of the centre.
+    lost = short[:, None] * np.abs(axes) if axes.ndim == 2 else (short * np.abs(axes))[:, None]
+    grain = problem.precision * np.abs(centre[None] if axes.ndim == 2 else centre[:, None])
+    blocked = ~settled & np.isfinite(long) & (lost <= 2 * grain).all(1)
     factor = np.where(settled, length / np.sqrt(np.clip(size, 0.3, 3)), short) / span
     factor = np.where(unbent | blocked | (factor == 0), 1.0, factor)
     return Scales(factor, np.where(settled, bend, 0), unbent, blocked)

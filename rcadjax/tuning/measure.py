@@ -44,7 +44,7 @@ def _open_window(state: Tuning, obstacle: str) -> Tuning:
 
 def _move(problem: Problem, state: Tuning) -> tuple[Tuning, Arrays]:
     state, seen = take_chunk(problem, state, step_size.build(problem, state, problem.method))
-    seen["lost"] = seen["wild"].any(1)
+    seen["lost"] = np.asarray(seen["wild"].any(1))
     return walls.record(problem, state, seen).replace(
         particles=replace_particles(state.particles, seen["lost"], problem.rng(state)),
         num_divergences=state.num_divergences + int(seen["lost"].sum()),
@@ -79,7 +79,7 @@ def advance(problem: Problem, state: Tuning) -> Tuning:
 
 def _means(window: Arrays, *parts: str) -> Arrays:
     time = sum(window[f"{part}_time"] for part in parts)
-    return {name: sum(window[f"{part}_{name}"] for part in parts) / time for name in SUMS}
+    return {name: np.sum([window[f"{part}_{name}"] for part in parts], 0) / time for name in SUMS}
 
 
 def _go_on(state: Tuning, obstacle: str, keep_earlier: bool = True) -> Tuning:

@@ -103,9 +103,10 @@ def _check_bounded(problem: Problem, search: Arrays) -> None:
     far = np.abs(centre).max() > 1e15 * max(1, np.abs(problem.start).max())
     if value > 2 * abs(search["first_value"]) + 1e9 or (far and value > search["first_value"]):
         raise ValueError(
-            f"`logdensity` keeps rising, most of all along {problem.name(np.abs(centre).argmax())}: "
-            f"it has reached {value:.3g}. Check its sign: pass the log-density, -f, not the "
-            "potential or loss f. If the sign is right, the density is improper."
+            "`logdensity` keeps rising, most of all along "
+            f"{problem.name(np.abs(centre).argmax())}: it has reached {value:.3g}. Check its sign: "
+            "pass the log-density, -f, not the potential or loss f. If the sign is right, the "
+            "density is improper."
         )
 
 

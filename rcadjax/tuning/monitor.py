@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rcadjax.base import Array, node, static
+from rcadjax.base import AnyArray, Array, node, static
 from rcadjax.density.host import HostDensity
 from rcadjax.density.oracle import reporting_failures
 from rcadjax.density.positions import Layout
@@ -35,16 +35,17 @@ Rows = dict[str, Array]
 @node
 class Monitor:
     sampler: Sampler
-    root: Array
-    step: Array
+    root: AnyArray
+    step: AnyArray
     layout: Layout = static()
     num_steps: int = static()
     on_cpu: bool = static()
 
     def __call__(self, block: Block) -> tuple[tuple[Rows, Rows], None]:
         kernel, frame = Kernel(self.sampler, self.layout), self.sampler.frame
-        assert frame is not None
-        keys = derive_keys(self.root, block.index, Purpose.PARTICLE)
+        limit = self.sampler.flux_limit
+        assert frame is not None and limit is not None
+        keys = derive_keys(self.root, block.numbers, Purpose.PARTICLE)
         spread = jnp.linalg.norm(frame.axes, axis=0) if frame.axes.ndim == 2 else frame.axes
 
         def project(vector: Array) -> Array:
@@ -79,7 +80,7 @@ class Monitor:
                 "flux": raw,
                 "invalid_at": jnp.where(finite, seen["invalid_at"], z),
                 "invalid": seen["invalid"] + (~finite).astype(jnp.int32),
-                "wild": seen["wild"] | (jnp.abs(raw) > self.sampler.flux_limit),
+                "wild": seen["wild"] | (jnp.abs(raw) > limit),
             }
 
         def step(carry: tuple[Rows, Rows], number: Array) -> tuple[tuple[Rows, Rows], None]:

@@ -41,7 +41,7 @@ def difference(roughness: float, tolerance: float) -> tuple[float, bool]:
     """
     one_sided = roughness < tolerance / 4
     best = (8 * roughness**2) ** 0.25 if one_sided else (3 * roughness) ** (1 / 3)
-    return float(min(max(best, 0.01), (2 * tolerance) ** 0.5)), one_sided
+    return float(min(max(best, 0.002), (2 * tolerance) ** 0.5)), one_sided
 
 
 def advice(problem: Problem, roughness: float) -> str:

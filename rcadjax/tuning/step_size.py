@@ -20,10 +20,9 @@ from rcadjax.tuning.problem import Problem
 from rcadjax.tuning.state import Arrays, Tuning
 
 METHODS = ("auto", "rcad_o", "rcad_u", "rcd_o", "rcd_u", "lmc_o", "lmc_u")
-# Whitening makes every frequency about 1, so gamma is 1. At a friction of 1, means and variances
-# forget at the same rate. Less speeds up means and long tails, but sheds less of the heat that
-# skipping coordinates puts in.
-_FRICTION, _FRICTION_IN_TURN = 0.7, 1.0
+# Whitening makes every frequency about 1, so gamma is 1. This friction then lets means and
+# variances forget at the same rate.
+_FRICTION = 1.0
 _WILD = 10.0  # a kick h F of this many standard deviations is an instability
 _LONGEST_STEP = 1.2  # the splitting is stable below 2
 _LONGEST_SWEEP = 8  # steps
@@ -41,7 +40,7 @@ def build(problem: Problem, state: Tuning, method: str) -> Sampler:
         dynamics = Overdamped() if kind == "o" else Underdamped(1.0, 2.0)
         surrogate, one_sided = problem.surrogate, False
     elif state.coordinates:
-        estimator, dynamics = Rcd(Cyclic(state.coordinates)), Splitting(1.0, _FRICTION_IN_TURN)
+        estimator = Rcd(Cyclic(state.coordinates))
         surrogate = problem.surrogate or StandardNormal()  # type: ignore[assignment]
     return Sampler(
         problem.density,
@@ -64,24 +63,29 @@ def shadow_variance(state: Tuning, method: str) -> float:
     return float(theory.stationary_variance(f"lmc_{method[-1]}", 1, state.step_size))
 
 
-def _misfit(axes: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    """The mean square of a residual gradient along each whitened axis or parameter, if larger."""
-    along_parameters = whitening.stretch(residual, axes) / whitening.spread(axes)
-    return np.maximum((residual**2).mean(0), (along_parameters**2).mean(0))
+def _misfit(axes: np.ndarray, residual: np.ndarray, discount: float = 0.0) -> np.ndarray:
+    """The mean square of a residual gradient, less `discount` standard errors.
+
+    It is taken along each whitened axis and each parameter, and the larger is kept.
+    """
+    squares = np.square([residual, whitening.stretch(residual, axes) / whitening.spread(axes)])
+    return (squares.mean(1) - discount * squares.std(1) / np.sqrt(len(residual))).max(0)
 
 
 def splitting_step(
     problem: Problem, frame: Arrays, residual: np.ndarray, tolerance: float
 ) -> float:
-    """The splitting is exact on Gaussians. Otherwise it biases an sd by up to about c h^2 R.
+    """The splitting is exact on Gaussians. Otherwise it biases an sd by about c h^2 R.
 
     R is the misfit of the Gaussian's gradient. On skewed, heavy-tailed, light-tailed and bimodal
-    targets in one dimension, c = 0.04 is a fair first guess, which the measured bias then corrects.
-    The exponential map of a bound magnifies an error that the measure does not see; c = 0.1 covers it.
+    targets in one dimension, c = 0.05 is a fair first guess. The measured bias will correct it, so
+    noise in R is given the benefit of the doubt. But the exponential map of a bound magnifies an
+    error that the measure does not see, so bounded parameters take c = 0.1 and R as it is.
     """
     bounded = np.isfinite(problem.bounds.lower) | np.isfinite(problem.bounds.upper)
-    worst = (np.where(bounded, 0.1, 0.04) * _misfit(frame["axes"], residual)).max()
-    return float(np.clip(np.sqrt(0.6 * tolerance / max(worst, 1e-30)), 0.1, _LONGEST_STEP))
+    axes = frame["axes"]
+    worst = np.where(bounded, 0.1 * _misfit(axes, residual), 0.05 * _misfit(axes, residual, 2))
+    return float(np.clip(np.sqrt(0.6 * tolerance / max(worst.max(), 1e-30)), 0.1, _LONGEST_STEP))
 
 
 def _paper_step(method: str, d: int, stiffness: float, tolerance: float) -> float:
@@ -113,7 +117,7 @@ def choose(problem: Problem, state: Tuning, z: np.ndarray, gradient: np.ndarray)
         z = np.asarray(jax.jit(slope)(z.astype(problem.layout.dtype)))
     # Visiting a coordinate every n steps heats its sd by about (n - 1) h R / (4 friction).
     misfit = max(_misfit(state.frame["axes"], gradient - z).max(), 1e-30)
-    steps_a_sweep = 1 + 0.5 * tolerance * 4 * _FRICTION_IN_TURN / (h * misfit)
+    steps_a_sweep = 1 + 0.5 * tolerance * 4 * _FRICTION / (h * misfit)
     return state.replace(step_size=h, coordinates=_coordinates(d, steps_a_sweep))
 
 
@@ -122,6 +126,6 @@ def cut_back(problem: Problem, state: Tuning, excess: float) -> Tuning:
     if state.coordinates:
         skipped = (problem.dimension / state.coordinates - 1) * min(0.5 / excess, 0.7)
         return state.replace(coordinates=_coordinates(problem.dimension, 1 + skipped))
-    order = {"auto": 4, "rcad_o": 2, "rcad_u": 2}.get(problem.method, 1)
+    order = {"auto": 6, "rcad_o": 2, "rcad_u": 2}.get(problem.method, 1)
     factor = float(np.clip((0.5 / excess) ** (1 / order), 0.3, 0.9))
     return state.replace(step_size=state.step_size * factor)

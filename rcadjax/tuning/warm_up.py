@@ -91,7 +91,7 @@ def advance(problem: Problem, state: Tuning) -> Tuning:
 def _end_round(problem: Problem, state: Tuning) -> Tuning:
     rng, window, frame, d = problem.rng(state), state.window, state.frame, problem.dimension
     state = state.replace(rounds=state.rounds + 1)
-    share = window["invalid"] * state.step_size / (state.elapsed * problem.num_particles)
+    share = float(window["invalid"]) * state.step_size / (state.elapsed * problem.num_particles)
     if (
         share > 0.05
         and state.rounds > 2
@@ -146,7 +146,8 @@ def _end_round(problem: Problem, state: Tuning) -> Tuning:
     if noise > roughness.TOO_ROUGH:
         widest = problem.name(whitening.spread(refitted["axes"]).argmax())
         return state.give_up(
-            f"{roughness.advice(problem, noise)}. Check too that the density falls off along {widest}"
+            f"{roughness.advice(problem, noise)}. "
+            f"Check too that the density falls off along {widest}"
         )
     return measure.begin(problem, step_size.choose(problem, state, at, gradient))
 

@@ -1,0 +1,53 @@
+# Every target installs what it needs into a local virtual environment first.
+PYTHON ?= python3
+VENV ?= .venv
+SCALE ?= laptop
+ARGS ?=
+RUN = $(VENV)/bin/python -m
+
+.PHONY: demo test lint figures figure1 figure2 counterexample table1 bench million posteriors \
+	efficiency inverse-problem
+
+$(VENV)/bin/python:
+	$(PYTHON) -m venv $(VENV)
+
+.PRECIOUS: $(VENV)/installed-%
+$(VENV)/installed-%: pyproject.toml | $(VENV)/bin/python
+	$(RUN) pip install --quiet --editable '.[$*]'
+	touch $@
+
+demo: $(VENV)/installed-plot
+	$(RUN) experiments.demo $(ARGS)
+
+test: $(VENV)/installed-test
+	$(RUN) pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+lint: $(VENV)/installed-test $(VENV)/installed-lint
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+figures: figure1 figure2 counterexample table1
+
+figure1 figure2: figure%: $(VENV)/installed-plot
+	$(RUN) experiments.error_curves $* --scale $(SCALE) $(ARGS)
+
+counterexample table1: $(VENV)/installed-plot
+	$(RUN) experiments.$@
+
+bench: $(VENV)/installed-experiments
+	$(RUN) experiments.bench $(ARGS)
+
+million: $(VENV)/installed-plot
+	$(RUN) experiments.million $(addprefix --d ,$(D)) $(addprefix --steps ,$(STEPS)) \
+		$(addprefix --sampler ,$(SAMPLER)) $(ARGS)
+
+posteriors: $(VENV)/installed-experiments
+	$(if $(POSTERIORDB),,$(error Set POSTERIORDB to a clone of stan-dev/posteriordb))
+	$(RUN) experiments.posteriors $(POSTERIORDB) $(ARGS)
+
+efficiency: $(VENV)/installed-experiments
+	$(RUN) experiments.efficiency $(addprefix --posteriordb ,$(POSTERIORDB)) $(ARGS)
+
+inverse-problem: $(VENV)/installed-experiments
+	$(RUN) experiments.inverse_problem $(ARGS)

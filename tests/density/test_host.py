@@ -1,0 +1,274 @@
+import concurrent.futures
+import gc
+import os
+import signal
+import textwrap
+import traceback
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import psutil
+import pytest
+import threadpoolctl
+from scipy.integrate import solve_ivp
+
+import rcadjax
+from tests.helpers import (
+    SIX,
+    assert_moments,
+    evolve,
+    finish,
+    normals,
+    numpy_quadratic,
+    start_python,
+    z_score,
+)
+
+START = {"a": normals(6, 2), "b": normals(6)}
+
+
+def model(xp):
+    return lambda p: -xp.sum(xp.cosh(p["a"]), axis=-1) - (p["b"] - p["a"][..., 0]) ** 2
+
+
+def draws(logdensity, name="rcad_u"):
+    return evolve(getattr(rcadjax, name)(logdensity, 0.02, fd_step=0.05), START, 12).position["a"]
+
+
+@pytest.mark.parametrize("name", [*SIX, "svrg_o", "spsa_u"])
+def test_numpy_and_jax_give_the_same_draws(name):
+    np.testing.assert_allclose(
+        draws(rcadjax.host(model(np)), name), draws(model(jnp), name), atol=2e-5
+    )
+
+
+def test_sample_gives_the_same_draws_in_numpy_and_jax(x64):
+    start, options = {"a": np.zeros(2), "b": 1.0}, {"bounds": {"b": (0, None)}, "tolerance": 0.1}
+    ours, theirs = (
+        rcadjax.sample(0, f, start, 50, **options)
+        for f in (model(jnp), rcadjax.host(model(np), vectorized=True))
+    )
+    np.testing.assert_allclose(ours.positions["b"], theirs.positions["b"], rtol=1e-6)
+    assert ours.num_evaluations == theirs.num_evaluations
+
+
+def test_every_way_of_running_agrees():
+    expected = draws(rcadjax.host(model(np)))
+    with concurrent.futures.ThreadPoolExecutor(2) as threads:
+        for options in (
+            {"vectorized": True},
+            {"workers": 2},
+            {"workers": 2, "vectorized": True},
+            {"executor": threads},
+        ):
+            with rcadjax.host(model(np), **options) as logdensity:
+                np.testing.assert_allclose(draws(logdensity), expected, atol=1e-6)
+
+
+def test_a_dask_cluster():
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        found = draws(rcadjax.host(model(np), executor=client.get_executor()))
+        assert client.submit(abs, -1).result() == 1  # still the user's to close
+    np.testing.assert_allclose(found, draws(rcadjax.host(model(np))), atol=1e-6)
+
+
+def test_one_callback_a_step_in_float64():
+    batches = []
+
+    def logdensity(p):
+        batches.append((type(p["a"]), p["a"].dtype, p["a"].shape, p["b"].shape))
+        return model(np)(p)
+
+    draws(rcadjax.host(logdensity, vectorized=True))
+    assert batches[2:] == [(np.ndarray, np.float64, (12, 2), (12,))] * 12
+
+
+def test_an_offset_of_1e7_with_x64_off():
+    logdensity = rcadjax.host(lambda x: -0.5 * np.sum(x**2, axis=-1) - 1e7, vectorized=True)
+    x = evolve(rcadjax.rcad_o(logdensity, 0.05), normals(5000, 2), 100).position
+    assert np.all(z_score(x**2, rcadjax.theory.stationary_variance("rcad_o", 2, 0.05)) < 4)
+    assert_moments(rcadjax.sample(0, logdensity, np.ones(2), num_draws=5), 0, 1)
+
+
+def test_counts_equal_the_calls_that_the_model_saw():
+    calls = []
+    logdensity = rcadjax.host(lambda x: calls.append(1) or numpy_quadratic(x))
+    assert rcadjax.sample(0, logdensity, np.ones(3), 37).num_evaluations == len(calls)
+    before = len(calls)
+    rcadjax.estimate(0, rcadjax.rcd_o(logdensity, 0.1), lambda _: jnp.zeros(2), jnp.sum, 4099, 3)
+    assert logdensity.num_evaluations == len(calls) == before + 4099 * (1 + 2 * 3)
+
+
+def test_under_jit_and_vmap():
+    def final(logdensity):
+        def one(h):
+            return evolve(rcadjax.rcad_u(logdensity, h, fd_step=0.05), START, 5).position["b"]
+
+        return jax.jit(jax.vmap(one))(jnp.array([0.01, 0.05]))
+
+    np.testing.assert_allclose(final(rcadjax.host(model(np))), final(model(jnp)), atol=2e-5)
+
+
+def overwrites(x):
+    x **= 2
+    return -0.5 * x.sum()
+
+
+@pytest.mark.parametrize(
+    "logdensity",
+    [
+        overwrites,
+        lambda x: float(numpy_quadratic(x)),
+        lambda x: np.longdouble(numpy_quadratic(x)),
+        lambda x: np.array([numpy_quadratic(x)]),
+    ],
+)
+def test_ways_of_writing_a_model(logdensity):
+    state = rcadjax.rcad_o(rcadjax.host(logdensity), 0.1).init([1.0, -2.0])
+    np.testing.assert_allclose(state.memory, [1, -2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"workers": 2}, {"vectorized": True}])
+def test_a_model_that_raises(options):
+    def fragile_solver(x):
+        if np.any(x > 7):
+            raise ZeroDivisionError("the mesh tangled")
+        return np.sum(100 * x, axis=-1)
+
+    with rcadjax.host(fragile_solver, **options) as logdensity:
+        sampler = rcadjax.rcd_o(logdensity, 0.01)
+        with pytest.raises(ZeroDivisionError, match="tangled") as caught:
+            evolve(sampler, np.zeros((4, 1)), 1000)
+        shown = "".join(traceback.format_exception(caught.value))
+        assert "in fragile_solver" in shown
+        assert "The model failed at array([7." in shown
+        assert not evolve(sampler, np.zeros((4, 1)), 1).diverged.any()  # and it can be used again
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: rcadjax.host(np.sum, workers=0), "workers"),
+        (lambda: rcadjax.host(np.sum, workers=2, executor=object()), "not both"),
+        (lambda: rcadjax.host(np.sum, executor=2), "executor"),
+        (lambda: rcadjax.host(np.sum, vectorized=True), r"must return shape \(1,\)"),
+        (lambda: rcadjax.host(np.abs), r"shape \(2,\)"),
+        (lambda: jax.tree_util.Partial(rcadjax.host(np.dot), 1.0), "Bind its data"),
+    ],
+)
+def test_misuse(build, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        rcadjax.rcd_o(build(), 0.1).init([0, 0])
+
+
+def test_a_large_model_reaches_each_worker_once_and_workers_end_with_it(tmp_path):
+    log = tmp_path / "loads"
+
+    class Heavy:
+        def __init__(self):
+            self.table = np.ones(100 * 2**20 // 8)
+
+        def __setstate__(self, state):
+            self.__dict__.update(state)
+            threads = max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+            with log.open("a") as file:
+                print(os.getpid(), threads, file=file)
+
+        def __call__(self, p):
+            return model(np)(p) * self.table[0]
+
+    draws(rcadjax.host(Heavy(), workers=2))
+    pids, threads = np.loadtxt(log, int, ndmin=2).T
+    assert len(pids) == len(set(pids)) <= 2
+    assert threads.max() <= max(1, os.cpu_count() // 2)
+    gc.collect()
+    assert not any(psutil.pid_exists(int(pid)) for pid in pids)
+
+
+def test_a_worker_that_dies(tmp_path):
+    calls, fuse = [], tmp_path / "fuse"
+    fuse.touch()
+
+    def crashes(x):
+        calls.append(1)
+        if len(calls) > 600 and fuse.exists():
+            os._exit(1)
+        return -0.5 * float(x @ x)
+
+    with rcadjax.host(crashes, workers=2) as logdensity:
+        with pytest.raises(RuntimeError, match="worker process died"):
+            rcadjax.sample(0, logdensity, np.ones(2), 40, checkpoint=tmp_path / "run")
+        fuse.unlink()
+        resumed = rcadjax.sample(0, logdensity, np.ones(2), 40, checkpoint=tmp_path / "run")
+    unbroken = rcadjax.sample(0, rcadjax.host(crashes), np.ones(2), 40)
+    np.testing.assert_array_equal(resumed.draws, unbroken.draws)
+
+
+def test_a_function_in_main_with_no_fork_and_no_orphans(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        textwrap.dedent("""
+        import os, sys, time
+        import numpy as np, psutil, rcadjax
+
+        sys.addaudithook(lambda event, _: event == "os.fork" and os._exit(3))
+
+        def model(x):
+            return -0.5 * x @ x
+
+        sampler = rcadjax.rcad_o(rcadjax.host(model, workers=2), 0.1)
+        assert not rcadjax.init(0, sampler, np.ones((8, 2))).diverged.any()
+        print(*(child.pid for child in psutil.Process().children()), flush=True)
+        time.sleep(100)
+        """)
+    )
+    process = start_python(script)
+    try:
+        children = [psutil.Process(int(pid)) for pid in process.stdout.readline().split()]
+    finally:
+        process.send_signal(signal.SIGKILL)
+    assert len(children) >= 2, finish(process)
+    process.communicate(timeout=30)  # the pipes close once every child has gone
+    _, alive = psutil.wait_procs(children, timeout=5)
+    assert all(child.status() == psutil.STATUS_ZOMBIE for child in alive)
+
+
+def test_fd_step_follows_the_noise():
+    def tuned(noise):
+        def rough(x):
+            return -0.5 * np.sum(x**2, axis=-1) + noise * np.sin(1e6 * x @ [1, np.e])
+
+        result = rcadjax.sample(0, rcadjax.host(rough, vectorized=True), np.ones(2), num_draws=10)
+        assert_moments(result, 0, 1)
+        return result.sampler.fd_step
+
+    assert tuned(0) < tuned(1e-4) < tuned(3e-3) < tuned(3e-2)
+
+
+def test_an_adaptive_solver_with_rough_output():
+    times, sd = np.array([1.0, 2.0]), 0.02
+
+    def misfit(solution):
+        return -0.5 * np.sum((solution - np.exp(-times)) ** 2, axis=-1) / sd**2
+
+    def logdensity(rate):
+        solved = solve_ivp(
+            lambda _, y: -rate * y,
+            (0, 2),
+            [1.0],
+            t_eval=times,
+            rtol=1e-3,
+            first_step=0.1 + rate * 1e5 % 1,
+        )
+        return misfit(solved.y[0])
+
+    result = rcadjax.sample(0, rcadjax.host(logdensity), 1.2, 100, 10, tolerance=0.05)
+    grid = np.linspace(0.5, 1.5, 2001)
+    weights = np.exp(misfit(np.exp(-grid[:, None] * times)))
+    mean = np.average(grid, weights=weights)
+    assert_moments(result, mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5, 0.05)
+    assert result.sampler.fd_step > 0.03

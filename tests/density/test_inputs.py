@@ -1,0 +1,135 @@
+"""What users pass as positions and log-densities."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+from jax.tree_util import Partial
+
+import rcadjax
+from tests.helpers import evolve, normals, quadratic, z_score
+
+
+@pytest.mark.parametrize(
+    ("position", "shapes"),
+    [
+        ([0, 0], (2,)),
+        (0.0, ()),
+        (np.zeros((2, 3)), (2, 3)),
+        ({"loc": 1, "scale": 2.0}, {"loc": (), "scale": ()}),
+    ],
+)
+def test_positions(position, shapes):
+    sampler = rcadjax.rcad_u(quadratic, 0.1)
+    state, _ = sampler.step(0, sampler.init(position, 1))
+    assert jax.tree.map(jnp.shape, state.position) == shapes
+    assert all(leaf.dtype == np.float32 for leaf in jax.tree.leaves(state.position))
+
+
+def test_leaves_get_independent_noise():
+    x = evolve(rcadjax.rcad_o(quadratic, 0.1), {"a": [0] * 9999, "b": [0] * 9999}, 1).position
+    assert z_score(x["a"] * x["b"], 0) < 4 < z_score(x["a"] * x["a"], 0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_dtype_is_kept_with_x64_on(x64, dtype):
+    sampler = rcadjax.rcad_u(lambda x: quadratic(x - np.ones(3)), np.float64(0.1))
+    assert evolve(sampler, np.zeros((4, 3), dtype), 3).position.dtype == dtype
+
+
+def test_shape_one_is_a_number():
+    plain, boxed = (
+        evolve(rcadjax.rcad_o(f, 0.1), normals(3, 2), 5).position
+        for f in (quadratic, lambda x: quadratic(x)[None])
+    )
+    np.testing.assert_allclose(plain, boxed, atol=1e-5)
+
+
+def in_place(x):
+    x[0] = 0
+    return x.sum()
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "message"),
+    [
+        (lambda x: x, r"shape \(2,\)"),
+        (lambda x: x[None, :1], r"shape \(1, 1\)"),
+        (lambda x: (x[0], x), r"tuple.*\(2,\)"),
+        (lambda x: None, "NoneType"),
+        (lambda x: np.exp(x).sum(), "rcadjax.host"),
+        (lambda x: scipy.stats.norm.logpdf(x).sum(), "rcadjax.host"),
+        (lambda x: x[0] if x[0] > 0 else -x[0], "rcadjax.host"),
+        (lambda x: float(x[0]), "rcadjax.host"),
+        (in_place, "rcadjax.host"),
+    ],
+)
+def test_bad_logdensities_fail_at_every_entry_point(logdensity, message):
+    sampler = rcadjax.rcd_o(logdensity, 0.1)
+    for call in (
+        lambda: sampler.init([0, 0]),
+        lambda: rcadjax.init(0, sampler, np.zeros((3, 2))),
+        lambda: rcadjax.estimate(0, sampler, lambda _: jnp.zeros(2), jnp.sum, 3, 1),
+        lambda: rcadjax.sample(0, logdensity, [0, 0]),
+    ):
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("positions", "message"),
+    [
+        (np.zeros((0, 2)), "`positions` holds no particles"),
+        ({"a": np.array([[0, np.nan]])}, r"positions\['a'\]` holds NaN"),
+        (jnp.array([0, np.inf]), "`positions` holds NaN"),
+        ({"a": np.zeros(2), "b": np.zeros(3)}, "same leading axis"),
+        (0.0, "leading axis"),
+        (np.zeros((2, 0)), "empty"),
+        (np.zeros(2, complex), "real numbers"),
+    ],
+)
+def test_bad_positions(positions, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        rcadjax.init(0, rcadjax.rcad_o(quadratic, 0.1), positions)
+
+
+def test_nan_in_a_large_jax_array_is_found():
+    positions = jnp.zeros((3000, 100)).at[1234, 56].set(jnp.nan)
+    with pytest.raises(ValueError, match="NaN"):
+        rcadjax.init(0, rcadjax.rcd_o(quadratic, 0.1), positions)
+
+
+def shifted(data, x):
+    return quadratic(x - data)
+
+
+def test_fifty_runs_compile_once_and_use_their_own_data(compilations):
+    for i in range(50):
+        sampler = rcadjax.rcad_o(Partial(shifted, np.full(2, i, np.float32)), 0.1 + i / 1000)
+        x = np.asarray(evolve(sampler, np.zeros((64, 2), np.float32), 100).position)
+        assert abs(x.mean() - i) < 0.45
+        if i == 0:
+            assert compilations
+            compilations.clear()
+    assert not compilations
+
+
+def test_data_that_a_function_captures_is_never_stale():
+    class Model:
+        def logdensity(self, x):
+            return quadratic(x - self.centre - offset - table["shift"])
+
+    def mean():
+        sampler = rcadjax.rcd_o(model.logdensity, 0.1)
+        return round(float(evolve(sampler, np.zeros((64, 1)), 100).position.mean()) / 10)
+
+    model, offset, table = Model(), jnp.zeros(1), {"shift": np.zeros(1)}
+    model.centre = 0.0
+    assert mean() == 0
+    model.centre = 10.0
+    assert mean() == 1
+    offset = jnp.full(1, 10.0)
+    assert mean() == 2
+    table["shift"][0] = 10
+    assert mean() == 3

@@ -1,0 +1,70 @@
+import re
+import socket
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rcadjax
+from rcadjax.ensemble import devices
+from tests.helpers import ROOT, SIX, evolve, finish, normals, quadratic, start_python
+
+
+def test_one_and_four_devices_agree():
+    assert finish(start_python(ROOT / "tests/ensemble/four_devices.py")).strip() == "agreed"
+
+
+def test_one_and_two_processes_agree():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+
+    def launch(processes):
+        command = [ROOT / "examples/multi_host.py", "--particles", 1003, "--steps", 20]
+        command += ["--coordinator", address, "--processes", processes]
+        started = [start_python(*command, "--index", i) for i in range(processes)]
+        try:
+            outputs = [finish(process) for process in started]
+        finally:
+            for process in started:
+                process.kill()
+        return {line.split()[0]: float(line.split()[1]) for line in outputs[0].splitlines()[-4:]}
+
+    one, two = launch(1), launch(2)
+    assert (one.pop("devices"), two.pop("devices")) == (1, 2)
+    assert two == pytest.approx(one, abs=1e-4)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    monkeypatch.setattr(devices, "platform", lambda _: "gpu")
+
+
+@pytest.mark.parametrize("noise", ["gaussian", "binary"])
+@pytest.mark.parametrize("name", [*SIX, "svrg_u", "spsa_o"])
+def test_lowers_for_cuda_and_tpu(accelerator, name, noise):
+    matrix = normals(6, 6)
+    sampler = getattr(rcadjax, name)(lambda x: quadratic(matrix @ x), 0.001, noise=noise)
+
+    def program(x):
+        return rcadjax.run(sampler, rcadjax.init(0, sampler, x), 10, jnp.sum, 5)[1]
+
+    with jax.enable_x64(name == "rcad_u"):  # even with x64 on, float32 work stays float32
+        sampler = jax.tree.map(np.float32, sampler)
+        shape = jax.ShapeDtypeStruct((10**5, 6), np.float32)
+        text = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(shape).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(
+        r"xf64>|stablehlo\.scatter|custom_call|stablehlo\.(send|recv|outfeed)", text
+    )
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_the_accelerator_layout_gives_the_same_draws(request):
+    sampler = rcadjax.rcad_u(quadratic, 0.02, fd_step=0.5)
+    expected = evolve(sampler, normals(3001, 5), 9).position
+    request.getfixturevalue("accelerator")
+    np.testing.assert_allclose(evolve(sampler, normals(3001, 5), 9).position, expected, atol=1e-5)

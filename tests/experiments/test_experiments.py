@@ -1,0 +1,160 @@
+"""Each experiment, end to end at a tiny size."""
+
+import csv
+import json
+import zipfile
+
+import numpy as np
+import pytest
+
+from experiments import (
+    counterexample,
+    demo,
+    error_curves,
+    inverse_problem,
+    million,
+    posterior_models,
+    posteriors,
+    table1,
+)
+from experiments.bench import __main__ as bench
+from experiments.efficiency import __main__ as efficiency
+
+
+def assert_on_the_exact_curve(rows):
+    for row in rows:
+        assert abs(row["error"] - row["exact"]) < 4 * row["standard_error"]
+
+
+@pytest.mark.parametrize("figure", ["1", "2"])
+def test_error_curves(tmp_path, monkeypatch, figure):
+    arguments = [
+        figure,
+        "--d",
+        "10",
+        "--particles",
+        "512",
+        "--precision",
+        "0.003",
+        "--output",
+        str(tmp_path),
+    ]
+    rows = error_curves.main(arguments)
+    assert_on_the_exact_curve(rows)
+    slopes = {row["sampler"]: row["fitted_slope"] for row in rows}
+    assert slopes["rcd_o"] == pytest.approx(1, abs=0.25)
+    assert slopes["rcad_u"] > 1.5
+    assert (tmp_path / f"figure{figure}.png").stat().st_size > 10_000
+    with (tmp_path / f"figure{figure}.csv").open() as file:
+        assert [row["particles"] for row in csv.DictReader(file)] == ["512"] * len(rows)
+
+    monkeypatch.setattr(error_curves, "averaged_point", lambda *_: 1 / 0)
+    assert error_curves.main(arguments) == rows  # finished points are reused
+    with pytest.raises(ZeroDivisionError):  # but only with the same settings
+        error_curves.main([*arguments, "--particles", "256"])
+
+
+def test_the_papers_protocol(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(error_curves, "INVERSE_STEPS", {"rcd_o": (2500, 5000)})
+    arguments = ["1", "--scale", "paper", "--d", "10", "--particles", "50000"]
+    assert_on_the_exact_curve(error_curves.main([*arguments, "--output", str(tmp_path)]))
+    assert "hours" in capsys.readouterr().out.splitlines()[0]
+
+
+def test_counterexample(tmp_path):
+    rows = counterexample.main(["--dimensions", "10", "20", "--output", str(tmp_path)])
+    for row in rows:
+        if row["kind"] == "simulation":
+            assert abs(row["simulated"] - row["exact"]) < 4 * row["standard_error"]
+        else:
+            assert row["bound_applies"]
+            assert row["exact"] > row["bound"]
+    floors = [r["exact"] / (r["d"] ** 1.5 * r["step_size"]) for r in rows if r["kind"] == "floor"]
+    np.testing.assert_allclose(floors, 2**0.5 / 8, rtol=1e-3)  # each sd is 1 + hd / 8
+
+
+def test_table1(tmp_path):
+    rows = table1.main(["--output", str(tmp_path)])
+    found = {(row["sampler"], row["varied"]): row["exponent_less_log"] for row in rows}
+    # From a variance error of h, hd and (hd)^2, against a budget of epsilon / sqrt(d).
+    for name, in_d, in_accuracy in (("lmc_o", 1.5, 1), ("rcd_o", 1.5, 1), ("rcad_o", 1.25, 0.5)):
+        assert found[name, "d"] == pytest.approx(in_d, abs=0.05)
+        assert found[name, "accuracy"] == pytest.approx(in_accuracy, abs=0.05)
+
+
+def test_demo():
+    errors, worst = demo.main(["--d", "100", "--particles", "10000"])
+    assert errors == pytest.approx({"rcd_o": 0.0667, "rcad_o": 0.0186}, abs=0.01)
+    assert worst < 0.05
+
+
+@pytest.mark.parametrize("extra", [[], ["--in-place", "--sampler", "rcad_u"]])
+def test_million(extra):
+    assert abs(million.main(["--d", "10", "--steps", "20", "--particles", "20000", *extra])) < 4
+
+
+def test_bench_times_everything(tmp_path):
+    arguments = ["--sections", "logistic", "host", "--dimensions", "10", "--size", "0.02"]
+    results = bench.main([*arguments, "--rounds", "1", "--output", str(tmp_path)])
+    assert [row["underdamped"] for row in results["logistic"]] == [False, True]
+    assert all(0 < row[name] < np.inf for row in results["logistic"] for name in ("binary", "sgld"))
+    assert 0 < results["host"][0]["in_model"] < 1
+
+
+@pytest.mark.parametrize("underdamped", [False, True])
+def test_the_benchmarks_peers_sample_the_same_target(underdamped):
+    case = bench.Case("quadratic", underdamped, 10, 2000)
+    for x in (bench.contenders.textbook(case, 600)()[0], bench.contenders.numpy_loop(case, 600)()):
+        assert np.mean(np.square(x)) == pytest.approx(1.01, abs=0.045)
+
+
+def test_efficiency(tmp_path):
+    rows = efficiency.main(["--targets", "log-cosh", "--d", "8", "--output", str(tmp_path)])
+    cost = {row["method"]: row["cost"] for row in rows}
+    assert all(row["bias"] <= 0.02 for row in rows)
+    assert cost["random-walk Metropolis"] == pytest.approx(3.2 * 8, rel=0.25)  # the known optimum
+    assert cost[efficiency.AUTO] < cost["random-walk Metropolis"] < cost["RCAD-U, as in the paper"]
+
+
+def test_inverse_problem(tmp_path):
+    for row in inverse_problem.main(["--cells", "2", "--steps", "3000", "--output", str(tmp_path)]):
+        assert abs(row["mean"] - row["exact_mean"]) < 4 * row["error"]
+        assert row["sd"] == pytest.approx(row["exact_sd"], rel=0.08)
+    # The centre of the unit square under a unit load deflects by 0.07367.
+    assert inverse_problem.solve(np.zeros((16, 16))).max() == pytest.approx(7.367, rel=0.002)
+
+
+def test_posteriors_reads_a_clone(tmp_path, capsys):
+    """A made-up clone, whose reference draws are exact but for a prior that hardly matters."""
+    rng, count = np.random.default_rng(0), 400
+    design = np.column_stack([np.ones(count), rng.normal(100, 15, count)])
+    y = rng.normal(design @ [25, 0.6], 18)
+    fit, (squares,), *_ = np.linalg.lstsq(design, y)
+    sigma = np.sqrt(squares / rng.chisquare(count - 1, 20_000))
+    spread = rng.multivariate_normal([0, 0], np.linalg.inv(design.T @ design), 20_000)
+    beta = fit + sigma[:, None] * spread
+    chain = {
+        "beta[1]": beta[:, 0].tolist(),
+        "beta[2]": beta[:, 1].tolist(),
+        "sigma": sigma.tolist(),
+    }
+    for name, content in {
+        "data/data/kidiq": {"kid_score": y.tolist(), "mom_iq": design[:, 1].tolist()},
+        "reference_posteriors/draws/draws/kidiq-kidscore_momiq": [chain],
+    }.items():
+        path = tmp_path / "posterior_database" / f"{name}.json.zip"
+        path.parent.mkdir(parents=True)
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr(path.stem, json.dumps(content))
+    posteriors.main([str(tmp_path), "--only", "kidiq", "--seeds", "1"])
+    cells = capsys.readouterr().out.splitlines()[-1].split(" | ")
+    assert cells[2] == "True"
+    assert float(cells[3]) < 0.1
+    assert float(cells[4].rstrip("%")) < 8
+
+
+def test_both_lynx_hare_solvers_agree():
+    data = {"ts": np.arange(1.0, 6), "y_init": np.array([30.0, 4]), "y": np.full((5, 2), 20.0)}
+    models = posterior_models.lynx_hare(data), posterior_models.lynx_hare_scipy(data)
+    start = {name: np.array(value) for name, value in models[0].start.items()}
+    assert models[0].logdensity(start) == pytest.approx(models[1].logdensity(start), rel=1e-3)

@@ -1,0 +1,72 @@
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import rcadjax
+from tests.helpers import quadratic
+
+START = {"beta": np.zeros((2, 2)), "group": {"sigma": 1}}
+
+
+@pytest.fixture(scope="module")
+def result():
+    return rcadjax.sample(0, quadratic, START, 200, 3)
+
+
+def test_shapes_and_summary(result):
+    assert result.draws["beta"].shape == (200, 3, 2, 2)
+    assert result.positions["group"]["sigma"].shape == (200,)
+    summary, sigma = result.summary(), result.draws["group"]["sigma"]
+    assert summary.names[1::3] == ["beta[0, 1]", "group.sigma"]
+    assert summary["mean"][-1] == pytest.approx(sigma.mean(), abs=1e-6)
+    assert summary["95%"][-1] == pytest.approx(np.quantile(sigma, 0.95), abs=1e-6)
+    assert 600**-0.5 * 0.8 < summary["mcse"][-1] < 200**-0.5
+    assert f"{result.num_evaluations:,} evaluations" in str(summary)
+
+
+def test_arviz_keeps_the_names_and_stays_quiet(result):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        posterior = result.to_arviz().posterior
+    assert posterior["beta"].dims[:2] == ("chain", "draw")
+    np.testing.assert_array_equal(posterior["group.sigma"], result.draws["group"]["sigma"])
+
+
+def test_progress_changes_nothing_and_is_quiet_in_logs(result, capsys):
+    rcadjax.sample(0, quadratic, START, 200, 3)
+    assert capsys.readouterr() == ("", "")
+    shown = rcadjax.sample(jax.random.PRNGKey(0), quadratic, START, 200, 3, progress=True)
+    assert "evaluations" in capsys.readouterr().err
+    np.testing.assert_array_equal(shown.draws["beta"], result.draws["beta"])
+
+
+def test_float32_stays_float32_with_x64_on(x64):
+    assert rcadjax.sample(0, quadratic, np.zeros(1, np.float32), 100).draws.dtype == np.float32
+
+
+def shifted(data, x):
+    return quadratic(x - data)
+
+
+def test_new_data_compiles_nothing(compilations):
+    for centre in (0.0, 5.0, -7.0):
+        compilations.clear()
+        found = rcadjax.sample(0, Partial(shifted, np.full(2, centre)), np.ones(2), 200)
+        assert abs(found.positions.mean() - centre) < 0.2
+    assert not compilations
+
+
+def test_evaluations_of_a_traced_model_are_counted_exactly():
+    seen = []
+
+    def logdensity(x):
+        jax.debug.callback(lambda _: seen.append(1), x)
+        return -jnp.sum(x * x)
+
+    result = rcadjax.sample(0, logdensity, np.ones(2), 11, tolerance=0.2)
+    jax.effects_barrier()
+    assert result.num_evaluations == len(seen)

@@ -1,0 +1,114 @@
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import rcadjax
+from tests.helpers import SIX, assert_moments, evolve, normals, quadratic, z_score
+
+
+def gaussian(mean, root, x):
+    return quadratic(root @ (x - mean))
+
+
+SPREAD = np.logspace(-4, 4, 4)
+
+
+@pytest.mark.parametrize(
+    ("mean", "sd", "correlation"),
+    [(0, SPREAD, 0), (0, np.ones(4), 0.999), (1000, np.ones(4), 0), (1000 * SPREAD, SPREAD, 0.9)],
+)
+def test_awkward_gaussians(mean, sd, correlation):
+    root = np.linalg.inv(np.linalg.cholesky(correlation + (1 - correlation) * np.eye(4))) / sd
+    logdensity = Partial(gaussian, mean + np.zeros(4), root)
+    assert_moments(rcadjax.sample(0, logdensity, np.ones(4), num_draws=10), mean, sd)
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "start", "bounds", "mean", "sd"),
+    [
+        (lambda x: -x, 1e-9, (0, math.inf), 1, 1),
+        (lambda x: x - 3, 0.0, (None, 3), 2, 1),
+        (lambda x: -0.5 * jnp.log(x) - 0.5 * jnp.log1p(-x), 0.5, (0, 1), 0.5, 0.125**0.5),
+        (lambda x: -3 * jnp.log1p(x * x / 5), 30.0, None, 0, (5 / 3) ** 0.5),
+        (lambda x: -jnp.abs(x), 1.0, None, 0, 2**0.5),
+    ],
+)
+def test_far_from_gaussian(logdensity, start, bounds, mean, sd):
+    result = rcadjax.sample(0, logdensity, start, num_draws=30, bounds=bounds)
+    assert_moments(result, mean, sd)
+
+
+def test_the_model_is_never_evaluated_outside_its_bounds():
+    def beta(x):
+        assert np.all((x > 0) & (x < 1))
+        return -0.5 * np.log(x * (1 - x))
+
+    result = rcadjax.sample(0, rcadjax.host(beta, vectorized=True), 1e-9, bounds=(0, 1))
+    assert_moments(result, 0.5, 0.125**0.5)
+
+
+@pytest.mark.parametrize("tolerance", [0.05, 0.01])
+def test_tolerance_on_a_skewed_target(tolerance):
+    target = rcadjax.targets.skewed(50)
+    result = rcadjax.sample(0, target.logdensity, np.zeros(50), num_draws=30, tolerance=tolerance)
+    assert_moments(result, target.mean, target.variance**0.5, tolerance)
+    assert abs(np.mean(result.summary()["sd"] / target.variance**0.5) - 1) < tolerance
+
+
+@pytest.mark.parametrize("tolerance", [0.05, 0.01])
+def test_tolerance_on_a_wide_gaussian(tolerance):
+    sd = np.logspace(-1, 1, 1000)
+    logdensity = rcadjax.targets.gaussian(1000, sd**-2).logdensity
+    result = rcadjax.sample(0, logdensity, np.ones(1000), 256, 8, tolerance=tolerance)
+    assert_moments(result, 0, sd, tolerance)
+    for decile in np.split(result.summary()["sd"] / sd, 10):
+        assert abs(decile.mean() - 1) < tolerance
+
+
+@pytest.mark.parametrize("method", SIX)
+def test_a_named_method_reports_its_true_bias(method):
+    result = rcadjax.sample(0, quadratic, np.ones(3), num_draws=20, method=method, tolerance=0.1)
+    exact = rcadjax.theory.stationary_variance(method, 3, result.sampler.step_size) ** 0.5 - 1
+    assert result.converged
+    assert 0.02 < exact < 0.1
+    np.testing.assert_allclose(result.bias, exact, atol=0.02)
+    assert z_score(np.mean(result.draws**2, axis=(1, 2)), (1 + exact) ** 2) < 4
+
+
+def test_a_step_that_is_too_long_is_cut_back(monkeypatch):
+    monkeypatch.setattr("rcadjax.tuning.step_size._paper_step", lambda *_: 0.3)
+    result = rcadjax.sample(0, quadratic, np.ones(3), method="rcad_o")
+    assert result.converged
+    assert rcadjax.theory.stationary_variance("rcad_o", 3, result.sampler.step_size) < 1.02**2
+
+
+@pytest.mark.parametrize("method", ["auto", "rcad_u"])
+def test_a_wrong_surrogate_costs_time_only(method):
+    result = rcadjax.sample(
+        0,
+        quadratic,
+        np.ones(3),
+        num_draws=10,
+        method=method,
+        surrogate=lambda x: 3 * quadratic(x - 2),
+    )
+    assert_moments(result, 0, 1)
+
+
+def test_starting_from_an_ensemble_that_is_far_too_wide():
+    result = rcadjax.sample(0, quadratic, np.zeros(3), initial_ensemble=40 + 30 * normals(300, 3))
+    assert_moments(result, 0, 1)
+
+
+def test_the_tuned_sampler_goes_on_in_the_users_units():
+    def logdensity(p):
+        return quadratic((p["loc"] - 100) / 1e-2) + 4 * jnp.log(p["rate"]) - p["rate"]
+
+    result = rcadjax.sample(0, logdensity, {"loc": 0.0, "rate": 1.0}, bounds={"rate": (0, None)})
+    x = evolve(result.sampler, result.positions, 200).position
+    assert abs(np.corrcoef(x["rate"], result.positions["rate"])[0, 1]) < 0.13
+    assert z_score(x["rate"], 5) < 4
+    assert z_score((x["loc"] - 100) ** 2, 1e-4) < 4

@@ -1,0 +1,131 @@
+"""When `sample` cannot be right, it says so."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import rcadjax
+from rcadjax.tuning import diagnostics
+from tests.helpers import assert_moments, normals, quadratic
+
+AB = {"a": 0.5, "b": 0.5}
+
+
+def unconverged(message, *arguments, **options):
+    with pytest.warns(UserWarning, match=f"not converged.*{message}"):
+        result = rcadjax.sample(0, *arguments, **options)
+    assert not result.converged
+    assert "NOT converged" in str(result.summary())
+    return result
+
+
+@pytest.mark.parametrize(
+    ("potential", "start", "bounds"),
+    [
+        (lambda x: -quadratic(x), np.zeros(3), None),
+        (lambda x: jnp.sum(jnp.log1p(x * x)), np.ones(3), None),
+        (lambda x: x, 1.0, (0, math.inf)),
+        (lambda x: -jnp.log(x) - 4 * jnp.log1p(-x), 0.3, (0, 1)),
+    ],
+)
+def test_the_wrong_sign(potential, start, bounds):
+    with pytest.raises(ValueError, match="sign"):
+        rcadjax.sample(0, potential, start, bounds=bounds)
+
+
+def boxed(outside, p):
+    return jnp.where((p["b"] > 0) & (p["b"] < 3), quadratic(p), outside)
+
+
+@pytest.mark.parametrize("outside", [-math.inf, -1e300, -1e10, math.nan])
+def test_a_wall_without_bounds(x64, outside):
+    unconverged("wall in b,.*`bounds`", Partial(boxed, outside), AB)
+
+
+def test_a_start_on_a_wall():
+    with pytest.raises(ValueError, match="along b.*`bounds`"):
+        rcadjax.sample(0, lambda p: jnp.where(p["b"] >= 0.5, quadratic(p), -jnp.inf), AB)
+
+
+def failing(low, high, x):
+    return jnp.where((x[0] > low) & (x[0] < high), jnp.nan, quadratic(x))
+
+
+@pytest.mark.parametrize(("low", "high"), [(3.0, math.inf), (0.49, 0.51)])
+def test_a_solver_that_sometimes_returns_nan(low, high):
+    with pytest.warns(UserWarning, match=r"in \d+ particle steps, such as nan at x\[0\]"):
+        result = rcadjax.sample(0, Partial(failing, low, high), np.ones(3), num_draws=10)
+    assert_moments(result, 0, 1)
+    assert result.num_invalid > 0
+    assert low < result.invalid_position[0] < high
+    assert result.sampler.step_size > 0.5
+
+
+@pytest.mark.parametrize("bounds", [None, {"b": (0, None)}])
+def test_an_ignored_coordinate(bounds):
+    unconverged("along b,", lambda p: quadratic(p["a"]), AB, bounds=bounds)
+
+
+def test_an_ignored_combination():
+    unconverged("a, b", lambda p: quadratic(p["a"] + p["b"]), AB)
+
+
+def test_a_large_offset_in_float32():
+    with pytest.raises(ValueError, match="float64"):
+        rcadjax.sample(0, lambda x: quadratic(x) - 1e7, np.ones(3))
+    assert_moments(rcadjax.sample(0, lambda x: quadratic(x) - 1e5, np.ones(3), num_draws=10), 0, 1)
+
+
+def test_particles_stuck_in_separate_modes():
+    start = normals(200, 1) + np.tile([[8.0], [-8.0]], (100, 1))
+    logdensity = rcadjax.targets.mixture(1, 8.0).logdensity
+    options = {"initial_ensemble": start, "max_evaluations": 10**6}
+    unconverged(r"x\[0\]", logdensity, np.zeros(1), 200, **options)
+
+
+def test_constant_draws():
+    unconverged("fall off", lambda x: 0 * x.sum(), np.zeros(2))
+    with pytest.raises(ValueError, match="float64"):
+        rcadjax.sample(0, lambda x: quadratic((x - 1e4) / 1e-5), np.full(2, 1e4))
+    still = normals(100, 2, dtype=float) * [0, 1]
+    assert np.all(diagnostics.memory({"position": still, "square": still**2}) >= 1)
+
+
+@pytest.mark.parametrize("budget", [10, 5000, 70_000])
+def test_the_budget_is_never_exceeded(budget):
+    result = unconverged("max_evaluations", quadratic, np.ones(3), max_evaluations=budget)
+    assert result.num_evaluations <= budget
+    assert result.positions.shape == (1000, 3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": {"b": (1, 2)}}, "b = 0.5.*`bounds`"),
+        ({"bounds": {"b": (0.5, 2)}}, "b = 0.5.*`bounds`"),
+        ({"bounds": {"b": (2, 0)}}, "`bounds` for b"),
+        ({"bounds": {"b": 0}}, "`bounds` for b"),
+        ({"bounds": {"c": (0, 1)}}, "names 'c'"),
+        ({"method": "nuts"}, "method"),
+        ({"num_particles": 0}, "num_particles"),
+        ({"num_draws": 0}, "num_draws"),
+        ({"tolerance": 2}, "tolerance"),
+        ({"initial_position": {"a": math.nan, "b": 0}}, "initial_position"),
+        ({"logdensity": lambda p: jnp.log(p["a"] - 1)}, "nan at `initial_position`"),
+        ({"initial_ensemble": np.zeros((5, 2))}, "initial_ensemble"),
+        ({"surrogate": quadratic, "method": "lmc_u"}, "surrogate"),
+        ({"num_particles": 10**5, "num_draws": 5 * 10**5}, r"400\.0 GB.*rcadjax\.estimate"),
+    ],
+)
+def test_bad_requests_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        rcadjax.sample(0, **{"logdensity": quadratic, "initial_position": AB, **options})
+
+
+def test_not_under_jit():
+    with pytest.raises(TypeError, match="rcadjax.run"):
+        jax.jit(lambda x: rcadjax.sample(0, quadratic, x))(jnp.zeros(2))
