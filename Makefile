@@ -20,7 +20,7 @@ demo: $(VENV)/installed-plot
 	$(RUN) experiments.demo $(ARGS)
 
 test: $(VENV)/installed-test
-	$(RUN) pytest --numprocesses 2 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(RUN) pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(RUN) ruff check .

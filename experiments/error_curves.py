@@ -26,6 +26,8 @@ INVERSE_STEPS = {
     "rcad_u": (1500, 2000, 2500, 3000, 4000),
     "svrg_u": (1000, 1250, 1500, 1750, 2000),
 }
+# Particles, and the error bar to aim for. Figure 1 is held to the paper's own 0.002.
+LAPTOP = {"gaussian": (64, 0.0014), "mixture": (32, 0.002)}
 START = 0.5
 MODE = {"gaussian": 0.0, "mixture": 2.0}  # every particle falls into the mixture's positive mode
 
@@ -82,7 +84,7 @@ def paper_point(s: Row) -> Row:
 def averaged_point(s: Row, bar: tqdm) -> Row:
     """Average over coordinates and time within each particle; particles are independent.
 
-    For the mixture this averages x^2 - 2m (x - m), where m is the nearer mode. x - m is the gradient
+    For the mixture this averages x^2 - 2m (x - m), for the nearer mode m. x - m is the gradient
     of f, whose mean is zero under every sampler, and that term carries most of the noise.
     """
     sampler, draw = _parts(s)
@@ -209,16 +211,16 @@ def main(arguments: list[str] | None = None) -> list[Row]:
     parser.add_argument("--scale", choices=("laptop", "paper"), default="laptop")
     parser.add_argument("--d", type=int, default=1000)
     parser.add_argument("--particles", type=int)
-    parser.add_argument(
-        "--precision", type=float, default=0.0014, help="widest error bar to aim for"
-    )
+    parser.add_argument("--precision", type=float, help="widest error bar to aim for")
     options = parser.parse_args(arguments)
     target, d = "gaussian" if options.figure == 1 else "mixture", options.d
-    particles = options.particles or (published.PARTICLES if options.scale == "paper" else 64)
+    particles, precision = LAPTOP[target]
+    particles = options.particles or (
+        published.PARTICLES if options.scale == "paper" else particles
+    )
+    precision = options.precision or precision
     points = [
-        settings_for(
-            target, name, d, 1000 / (inverse * d), options.scale, particles, options.precision
-        )
+        settings_for(target, name, d, 1000 / (inverse * d), options.scale, particles, precision)
         for name, inverses in INVERSE_STEPS.items()
         if target == "gaussian" or not name.startswith("svrg")
         for inverse in inverses

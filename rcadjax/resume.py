@@ -41,7 +41,7 @@ class Keeper:
 
     def resume(self) -> Tuning:
         saved = None if self._store is None else self._store.latest()
-        if saved is None:
+        if saved is None or not saved.state.tick:
             self.save(Tuning())  # a folder that cannot be written should fail before the work
             return Tuning()
         differences = [

@@ -1,6 +1,7 @@
 """Users' functions as pytrees that a compilation cache can trust."""
 
 import collections
+import dis
 import functools
 import inspect
 import types
@@ -33,11 +34,33 @@ class _Identity:
         return id(self.value)
 
 
-def _global_names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
+class _Callable(_Identity):
+    """An object of the user's, whose own `==` may compare arrays or be missing."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.value(*arguments)
+
+
+@functools.lru_cache(1024)
+def _names(code: types.CodeType, *operations: str) -> tuple[str, ...]:
+    """The variables to which this code, or code within it, applies one of `operations`."""
+    names = [i.argval for i in dis.get_instructions(code) if i.opname in operations]
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _global_names(constant)
+            names += _names(constant, *operations)
+    return tuple(names)
+
+
+def _variables(function: types.FunctionType) -> list[Any]:
+    """What a function reads from outside, less what it assigns to, such as a count of its calls."""
+    code = function.__code__
+    found = {name: function.__globals__.get(name) for name in _names(code, "LOAD_GLOBAL")}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        if cell != types.CellType():
+            found[name] = cell.cell_contents
+    assigned = _names(code, "STORE_GLOBAL", "STORE_DEREF")
+    kept = [value for name, value in found.items() if name not in assigned]
+    return [float(value) if type(value) is int and abs(value) < 2**53 else value for value in kept]
 
 
 def _references(value: Any) -> list[Any]:
@@ -51,11 +74,7 @@ def _references(value: Any) -> list[Any]:
     if inspect.isfunction(value):
         if (value.__module__ or "").partition(".")[0] in _LIBRARIES:
             return []
-        found = [value.__globals__.get(name) for name in _global_names(value.__code__)]
-        for cell in value.__closure__ or ():
-            if cell != types.CellType():
-                found.append(cell.cell_contents)
-        return found
+        return _variables(value)
     if isinstance(value, dict):
         return list(value.values())
     if isinstance(value, list | tuple):
@@ -102,7 +121,7 @@ def _captured(function: Any) -> Iterator[Hashable]:
 
 @node
 class Function:
-    """A callable, with a record of the arrays and floats that it reads from its surroundings.
+    """A callable, with a record of the arrays and numbers that it reads from its surroundings.
 
     JAX bakes those into the compiled program and would go on using them after they change. With
     the record in the cache key, a change compiles afresh.
@@ -126,7 +145,8 @@ def as_function(function: Any, name: str) -> Function:
         opaque = function
         if isinstance(function, jax.tree_util.Partial):
             opaque = functools.partial(function.func, *function.args, **function.keywords)
-        return Function(jax.tree_util.Partial(opaque), tuple(_captured(opaque)))
+        comparable = opaque if inspect.isroutine(opaque) else _Callable(opaque)
+        return Function(jax.tree_util.Partial(comparable), tuple(_captured(opaque)))
     is_partial = isinstance(function, jax.tree_util.Partial)
     return Function(function, tuple(_captured(function)) if is_partial else ())
 

@@ -66,8 +66,8 @@ def padded(count: int, mesh: Mesh | None) -> int:
 
 def distribute(rows: AnyArray, dtype: Any, mesh: Mesh | None) -> Array:
     """Split `rows` over the mesh, repeating the last one until they divide evenly."""
-    if mesh is None:
-        return jnp.asarray(rows, dtype)
+    if mesh is None:  # a NumPy array is copied, since its owner may go on to change it
+        return jnp.asarray(rows, dtype) if isinstance(rows, jax.Array) else jnp.array(rows, dtype)
     sharding, count = NamedSharding(mesh, PartitionSpec(AXIS)), padded(len(rows), mesh)
     if is_traced(rows) or not is_eager() or not getattr(rows, "is_fully_addressable", True):
         widths = [(0, count - len(rows))] + [(0, 0)] * (rows.ndim - 1)

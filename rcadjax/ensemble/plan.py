@@ -15,7 +15,7 @@ _CPU_BLOCK_BYTES = 2**17  # per array; a step touches five or six, which then fi
 _CPU_BLOCK_LIMIT = 1024
 _ACCELERATOR_BLOCK_BYTES = 2**27
 _THREAD_SHARE_BYTES = 2**23  # per array
-_THREAD_WORTH = 2**22  # elementwise operations; below this, starting threads costs more
+_THREAD_WORTH = 2**21  # elementwise operations; below this, starting threads costs more
 _LONGEST_PLAIN_SUM = 2**14
 
 

@@ -165,7 +165,8 @@ def test_misuse(build, message):
         rcadjax.rcd_o(build(), 0.1).init([0, 0])
 
 
-def test_a_large_model_reaches_each_worker_once_and_workers_end_with_it(tmp_path):
+def test_a_large_model_reaches_each_worker_once_and_workers_end_with_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "64")
     log = tmp_path / "loads"
 
     class Heavy:

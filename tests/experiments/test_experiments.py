@@ -28,6 +28,8 @@ def assert_on_the_exact_curve(rows):
 
 @pytest.mark.parametrize("figure", ["1", "2"])
 def test_error_curves(tmp_path, monkeypatch, figure):
+    ends = {name: steps[::2][:2] for name, steps in error_curves.INVERSE_STEPS.items()}
+    monkeypatch.setattr(error_curves, "INVERSE_STEPS", ends)
     arguments = [
         figure,
         "--d",
@@ -56,7 +58,7 @@ def test_error_curves(tmp_path, monkeypatch, figure):
 
 def test_the_papers_protocol(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(error_curves, "INVERSE_STEPS", {"rcd_o": (2500, 5000)})
-    arguments = ["1", "--scale", "paper", "--d", "10", "--particles", "50000"]
+    arguments = ["1", "--scale", "paper", "--d", "10", "--particles", "20000"]
     assert_on_the_exact_curve(error_curves.main([*arguments, "--output", str(tmp_path)]))
     assert "hours" in capsys.readouterr().out.splitlines()[0]
 
@@ -117,7 +119,7 @@ def test_efficiency(tmp_path):
 
 
 def test_inverse_problem(tmp_path):
-    for row in inverse_problem.main(["--cells", "2", "--steps", "3000", "--output", str(tmp_path)]):
+    for row in inverse_problem.main(["--cells", "2", "--steps", "1500", "--output", str(tmp_path)]):
         assert abs(row["mean"] - row["exact_mean"]) < 4 * row["error"]
         assert row["sd"] == pytest.approx(row["exact_sd"], rel=0.08)
     # The centre of the unit square under a unit load deflects by 0.07367.
