@@ -23,7 +23,7 @@ def main() -> None:
     options = parser.parse_args()
     if options.coordinator is None:
         jax.distributed.initialize()
-    elif options.processes > 1:
+    else:
         jax.distributed.initialize(
             options.coordinator,
             options.processes,

@@ -102,11 +102,14 @@ def plot(truth: np.ndarray, rows: list[Row]) -> Figure:
 def main(arguments: list[str] | None = None) -> list[Row]:
     parser = output.parser(__doc__)
     parser.add_argument("--cells", type=int, default=8)
-    parser.add_argument("--steps", type=int, default=20_000, help="of each of 32 Metropolis chains")
+    parser.add_argument("--steps", type=int, default=15_000, help="of each of 32 Metropolis chains")
+    parser.add_argument("--tolerance", type=float, default=0.02)
     options = parser.parse_args(arguments)
     logdensity, truth = make_problem(options.cells)
     with rcadjax.host(logdensity, workers=2) as model:
-        result = rcadjax.sample(0, model, np.zeros_like(truth), num_particles=200, num_draws=20)
+        result = rcadjax.sample(
+            0, model, np.zeros_like(truth), 200, 20, tolerance=options.tolerance
+        )
     print(result)
     exact = metropolis(logdensity, result.draws.reshape(-1, *truth.shape), 32, options.steps)
     summary, sd = result.summary(), exact.std((0, 1))

@@ -1,6 +1,7 @@
 """A million particles on N(0, I) from N(0.5, I), beside the exact answer for that many steps."""
 
 import argparse
+import pathlib
 import resource
 import sys
 import time
@@ -15,8 +16,12 @@ import rcadjax
 def peak_bytes() -> int:
     """Of the device if it keeps count, otherwise of this process."""
     statistics = jax.local_devices()[0].memory_stats() or {}
-    resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return statistics.get("peak_bytes_in_use", resident * (1 if sys.platform == "darwin" else 1024))
+    if "peak_bytes_in_use" in statistics:
+        return statistics["peak_bytes_in_use"]
+    if sys.platform == "linux":  # there, getrusage inherits the parent's peak
+        status = pathlib.Path("/proc/self/status").read_text()
+        return 1024 * int(status.split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def first_squared(x: Any) -> Any:

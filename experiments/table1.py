@@ -94,7 +94,7 @@ def main(arguments: list[str] | None = None) -> list[Row]:
                 x,
                 y,
                 style,
-                ms=4,
+                ms=9 if sampler.startswith("lmc") else 4,  # RCD lies on top of LMC
                 color=output.colour(sampler),
                 label=f"{output.label(sampler)}, {fitted:.2f}",
             )

@@ -51,11 +51,10 @@ def langevin(
         h, tried, stride = hd / arena.d, [], math.ceil(0.5 * arena.d / hd)
         for attempt in range(8):
             sampler = build(arena.logdensity, h, fd_step=0.02, **options)
-            tried.append(
-                found := arena.score(langevin_chains(sampler, arena.start, stride, per_step))
-            )
+            chains = langevin_chains(sampler, arena.start, stride, per_step)
+            tried.append(found := arena.score(chains, arena.length / 2))
             passed = [score for score in tried if score.bias <= MOST_BIAS]
-            if 0.8 * MOST_BIAS < found.bias <= MOST_BIAS or (passed and attempt >= 3):
+            if 0.8 * MOST_BIAS < found.bias <= MOST_BIAS or (passed and attempt >= 2):
                 break
             h *= float(np.clip((0.9 * MOST_BIAS / max(found.bias, 1e-4)) ** (1 / order), 0.6, 1.6))
         best = min(passed, default=Score(math.inf, found.bias, 0))

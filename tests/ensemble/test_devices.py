@@ -20,20 +20,27 @@ def test_one_and_two_processes_agree():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
 
-    def launch(processes):
-        command = [ROOT / "examples/multi_host.py", "--particles", 1003, "--steps", 20]
-        command += ["--coordinator", address, "--processes", processes]
-        started = [start_python(*command, "--index", i) for i in range(processes)]
-        try:
-            outputs = [finish(process) for process in started]
-        finally:
-            for process in started:
-                process.kill()
-        return {line.split()[0]: float(line.split()[1]) for line in outputs[0].splitlines()[-4:]}
+    command = [ROOT / "examples/multi_host.py", "--particles", 1003, "--steps", 20]
+    command += ["--coordinator", address, "--processes", 2]
+    started = [start_python(*command, "--index", i) for i in range(2)]
+    try:
+        outputs = [finish(process) for process in started]
+    finally:
+        for process in started:
+            process.kill()
+    found = {line.split()[0]: float(line.split()[1]) for line in outputs[0].splitlines()[-4:]}
 
-    one, two = launch(1), launch(2)
-    assert (one.pop("devices"), two.pop("devices")) == (1, 2)
-    assert two == pytest.approx(one, abs=1e-4)
+    sampler = rcadjax.rcad_u(rcadjax.targets.gaussian(10).logdensity, 0.01)
+    alone = rcadjax.estimate(
+        0, sampler, lambda key: 0.5 + jax.random.normal(key, (10,)), lambda x: x[0] ** 2, 1003, 20
+    )
+    expected = {
+        "devices": 2,
+        "mean": float(alone.mean),
+        "standard_error": float(alone.standard_error),
+        "last_particle": float(evolve(sampler, np.zeros((1001, 10)), 20).position[-1, 0]),
+    }
+    assert found == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.fixture

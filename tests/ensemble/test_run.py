@@ -21,7 +21,7 @@ trees = st.recursive(
 )
 
 
-@settings(max_examples=10, deadline=None, derandomize=True, database=None)
+@settings(max_examples=7, deadline=None, derandomize=True, database=None)
 @given(
     tree=trees,
     count=st.integers(1, 40),

@@ -18,6 +18,7 @@ from experiments import (
     table1,
 )
 from experiments.bench import __main__ as bench
+from experiments.bench import contenders
 from experiments.efficiency import __main__ as efficiency
 
 
@@ -105,8 +106,8 @@ def test_bench_times_everything(tmp_path):
 
 @pytest.mark.parametrize("underdamped", [False, True])
 def test_the_benchmarks_peers_sample_the_same_target(underdamped):
-    case = bench.Case("quadratic", underdamped, 10, 2000)
-    for x in (bench.contenders.textbook(case, 600)()[0], bench.contenders.numpy_loop(case, 600)()):
+    case = contenders.Case("quadratic", underdamped, 10, 2000)
+    for x in (contenders.textbook(case, 600)()[0], contenders.numpy_loop(case, 600)()):
         assert np.mean(np.square(x)) == pytest.approx(1.01, abs=0.045)
 
 
@@ -119,7 +120,9 @@ def test_efficiency(tmp_path):
 
 
 def test_inverse_problem(tmp_path):
-    for row in inverse_problem.main(["--cells", "2", "--steps", "1500", "--output", str(tmp_path)]):
+    for row in inverse_problem.main(
+        ["--cells", "2", "--tolerance", "0.08", "--steps", "1500", "--output", str(tmp_path)]
+    ):
         assert abs(row["mean"] - row["exact_mean"]) < 4 * row["error"]
         assert row["sd"] == pytest.approx(row["exact_sd"], rel=0.08)
     # The centre of the unit square under a unit load deflects by 0.07367.

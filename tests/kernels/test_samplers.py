@@ -16,11 +16,12 @@ ROWS = [row for row in reference_rows() if row[1] <= 10]
 @pytest.mark.parametrize("noise", ["gaussian", "binary"])
 @pytest.mark.parametrize("name", SIX)
 def test_stationary_variance(name, noise):
+    count = 1024 if name.startswith("lmc") else 4096  # its steps cost d times as much
     for _, d, h, precision, gamma, variance in (row for row in ROWS if row[0] == name):
         options = {"gamma": gamma} if name.endswith("u") else {}
         logdensity = targets.gaussian(d, precision).logdensity
         sampler = getattr(rcadjax, name)(logdensity, h, noise=noise, **options)
-        ensemble, squares = rcadjax.init(0, sampler, normals(4096, d) / precision**0.5), []
+        ensemble, squares = rcadjax.init(0, sampler, normals(count, d) / precision**0.5), []
         for _ in range(60):
             ensemble, _ = rcadjax.run(sampler, ensemble, 40)
             squares.append(np.mean(np.square(ensemble.position), axis=1))

@@ -1,0 +1,78 @@
+"""Coordinate updates a second."""
+
+import statistics
+import time
+from collections.abc import Callable
+
+from experiments import output
+from experiments.bench import contenders
+from experiments.bench.contenders import Case, Loop
+from experiments.output import Row
+
+
+def race(loops: dict[str, Loop], rounds: int) -> tuple[dict[str, float], dict[str, float]]:
+    """The median seconds of each loop, and how much longer its first call took."""
+    times: dict[str, list[float]] = {name: [] for name in loops}
+    for _ in range(rounds + 1):
+        for name, loop in loops.items():
+            started = time.perf_counter()
+            loop()
+            times[name].append(time.perf_counter() - started)
+    medians = {name: statistics.median(found[1:]) for name, found in times.items()}
+    return medians, {name: max(0, times[name][0] - medians[name]) for name in times}
+
+
+def measure(case: Case, steps: int, rounds: int) -> Row:
+    """Millions of coordinate updates a second. Faster loops take more steps, for a like time."""
+    entries: dict[str, tuple[Callable[[Case, int], Loop], int]] = {
+        "gaussian": (contenders.ours, 4 * steps),
+        "binary": (lambda c, n: contenders.ours(c, n, "binary"), 8 * steps),
+        "in_jit": (lambda c, n: contenders.ours(c, n, jit=True), 2 * steps),
+        "limit": (lambda c, n: contenders.ours(c, n, "none"), 8 * steps),
+        "textbook": (contenders.textbook, steps),
+        "sgld": (contenders.sgld, steps),
+        "numpy": (contenders.numpy_loop, max(1, steps // 4)),
+    }
+    seconds, compiling = race(
+        {name: build(case, n) for name, (build, n) in entries.items()}, rounds
+    )
+    rates = {
+        name: case.particles * case.d * n / seconds[name] / 1e6 for name, (_, n) in entries.items()
+    }
+    return {
+        **case._asdict(),
+        **rates,
+        **{f"compile_{k}": compiling[k] for k in ("gaussian", "textbook")},
+    }
+
+
+def throughput(cases: list[tuple[Case, int]], rounds: int) -> list[Row]:
+    names = ("gaussian", "binary", "in_jit", "limit", "textbook", "sgld", "numpy")
+    print("\nMillions of coordinate updates a second, float32. Ratios are gaussian, binary.")
+    output.print_row(
+        "target",
+        "sampler",
+        "d",
+        "particles",
+        *names,
+        "x textbook",
+        "x SGLD",
+        "compile s: ours, textbook",
+        header=True,
+    )
+    rows = []
+    for case, steps in cases:
+        rows.append(row := measure(case, steps, rounds))
+        output.print_row(
+            case.target,
+            "rcad_u" if case.underdamped else "rcad_o",
+            case.d,
+            case.particles,
+            *(f"{row[name]:.{0 if row[name] >= 10 else 1}f}" for name in names),
+            *(
+                f"{row['gaussian'] / row[peer]:.1f}, {row['binary'] / row[peer]:.1f}"
+                for peer in ("textbook", "sgld")
+            ),
+            f"{row['compile_gaussian']:.1f}, {row['compile_textbook']:.1f}",
+        )
+    return rows
