@@ -24,6 +24,10 @@ class Summary:
     def __getitem__(self, column: str) -> np.ndarray:
         return self.columns[column]
 
+    def __contains__(self, name: str) -> bool:
+        """Whether `name` is a column, a row, or a parameter with several rows."""
+        return name in self.columns or any(name in (row, row.split("[")[0]) for row in self.names)
+
     def __repr__(self) -> str:
         width = max(map(len, self.names))
         lines = [" " * width + "".join(f"{column:>11}" for column in self.columns)]

@@ -22,6 +22,7 @@ def test_shapes_and_summary(result):
     assert result.positions["group"]["sigma"].shape == (200,)
     summary, sigma = result.summary(), result.draws["group"]["sigma"]
     assert summary.names[1::3] == ["beta[0, 1]", "group.sigma"]
+    assert [name in summary for name in ("sd", "beta", "gamma")] == [True, True, False]
     assert summary["mean"][-1] == pytest.approx(sigma.mean(), abs=1e-6)
     assert summary["95%"][-1] == pytest.approx(np.quantile(sigma, 0.95), abs=1e-6)
     assert 600**-0.5 * 0.8 < summary["mcse"][-1] < 200**-0.5
