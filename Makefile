@@ -4,9 +4,10 @@ VENV ?= .venv
 SCALE ?= laptop
 ARGS ?=
 RUN = $(VENV)/bin/python -m
+PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) pytest --numprocesses 2 --dist worksteal
 
 .PHONY: demo test lint figures figure1 figure2 counterexample table1 bench million posteriors \
-	efficiency inverse-problem
+	efficiency inverse-problem test-experiments
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
@@ -20,7 +21,10 @@ demo: $(VENV)/installed-plot
 	$(RUN) experiments.demo $(ARGS)
 
 test: $(VENV)/installed-test
-	OPENBLAS_NUM_THREADS=1 $(RUN) pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(PYTEST) --ignore tests/experiments $(ARGS)
+
+test-experiments: $(VENV)/installed-test
+	$(PYTEST) tests/experiments $(ARGS)
 
 lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(RUN) ruff check .
