@@ -7,8 +7,8 @@ from collections.abc import Callable, Collection
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+import jax.extend.core
 import numpy as np
-from jax.extend.core import find_top_trace
 
 Array: TypeAlias = jax.Array
 PyTree: TypeAlias = Any
@@ -19,6 +19,8 @@ LogDensity: TypeAlias = Callable[[Any], Any]
 AnyArray: TypeAlias = Any
 
 T = TypeVar("T")
+
+MOST = 2**31 - 1  # particles, or steps: both are counted in int32
 
 
 def static(**options: Any) -> Any:
@@ -36,9 +38,21 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def is_eager() -> bool:
-    """Whether the caller is outside every jit, vmap, scan and other transformation."""
-    return type(find_top_trace(())).__name__ == "EvalTrace"
+def is_eager(*values: PyTree) -> bool:
+    """Whether the caller is outside every jit, vmap, scan and other transformation.
+
+    A JAX that will not say so directly still shows it in `values`, and in what it does with a sum.
+    """
+    try:
+        present = jax.extend.core.get_opaque_trace_state()
+        with jax.core.eval_context():
+            return present == jax.extend.core.get_opaque_trace_state()
+    except AttributeError:
+        return not any(map(is_traced, jax.tree.leaves((values, jax.lax.add(0, 0)))))
+
+
+def x64_enabled() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:

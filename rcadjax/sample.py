@@ -21,11 +21,12 @@ from rcadjax.base import (
 from rcadjax.density.bounds import Bounds, as_bounds
 from rcadjax.density.oracle import as_density
 from rcadjax.density.positions import Layout, as_arrays, check_finite
-from rcadjax.ensemble.devices import capacity, check_fits, choose_mesh, host_memory
+from rcadjax.ensemble.devices import capacity, check_fits, choose_mesh
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.run import count_particles
 from rcadjax.kernels.random import key_words
 from rcadjax.kernels.samplers import as_surrogate
+from rcadjax.machine import host_memory
 from rcadjax.progress import progress_bar
 from rcadjax.result import Result, make_result
 from rcadjax.resume import Keeper

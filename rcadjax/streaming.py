@@ -77,14 +77,15 @@ def estimate(
         return Batch(sampler, draw, watcher, root, np.int32(first), np.int32(count), layout)
 
     plan = make_plan(sampler, layout, mesh, count, sweeps(sampler, layout, num_steps))
-    if is_eager():
+    eager = is_eager(batch(0))
+    if eager:
         tally = _in_batches(batch, plan, count, num_steps, progress)
     else:
         sampler.check_rounding(layout, 0.0)
         advance = Advance(sampler, None, np.int32(0), layout, num_steps, 1, plan.on_cpu)
         _, tally = map_blocks(Partial(Batch.complete, batch(0), advance), None, None, count, plan)
     result = _report(tally)
-    if is_eager() and result.num_diverged:
+    if eager and result.num_diverged:
         warnings.warn(
             f"{int(result.num_diverged):,} of {count:,} particles diverged, so the mean is NaN. "
             "Lower `step_size`, or check where `logdensity` is not finite.",

@@ -20,6 +20,7 @@ import numpy as np
 from rcadjax.base import LogDensity
 from rcadjax.density.device import as_scalar
 from rcadjax.density.positions import Layout
+from rcadjax.machine import num_cores
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -235,7 +236,7 @@ class OnPool(OnExecutor):
 
     def _running(self) -> futures.Executor:
         if self._executor is None:
-            threads = str(max(1, self._loky.cpu_count() // self._workers))
+            threads = str(max(1, num_cores() // self._workers))
             self._executor = pool = self._loky.ProcessPoolExecutor(
                 self._workers,
                 initializer=_start_worker,

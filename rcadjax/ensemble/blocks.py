@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec
 
-from rcadjax.base import Array, PyTree, is_eager
+from rcadjax.base import Array, PyTree, is_eager, x64_enabled
 from rcadjax.density.functions import shared_jit
 from rcadjax.ensemble.devices import AXIS, num_devices, padded
 from rcadjax.ensemble.moments import merge, where_rows
@@ -160,7 +160,7 @@ def _on_threads(
     task: Task, inputs: PyTree, rows: PyTree, count: int, plan: Plan, donate: bool
 ) -> tuple[PyTree, PyTree]:
     """XLA runs a loop of small blocks on one core, so give each core a program of its own."""
-    size, x64 = _share_size(count, plan), jax.enable_x64.value
+    size, x64 = _share_size(count, plan), x64_enabled()
     task = jax.tree.map(jnp.asarray, task)
     share = _jit(_share, (4, 5, 6), False, plan.compiler_options)
     program = share.lower(task, inputs, rows, np.int32(0), count, size, plan).compile()
@@ -187,7 +187,7 @@ def map_blocks(
     task: Task, inputs: PyTree, rows: PyTree, count: int, plan: Plan, donate: bool = False
 ) -> tuple[PyTree, PyTree]:
     """Return the task's rows for `count` particles, and its sums merged over them."""
-    if not is_eager():
+    if not is_eager(task, inputs, rows):
         return _whole_traced(task, inputs, rows, count, plan)
     if plan.threads > 1:
         return _on_threads(task, inputs, rows, count, plan, donate)

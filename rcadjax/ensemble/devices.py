@@ -1,10 +1,6 @@
 """Which devices hold the particles, and whether they fit."""
 
-import contextlib
-import functools
 import math
-import os
-import pathlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rcadjax.base import AnyArray, Array, PyTree, is_eager, is_traced
+from rcadjax.machine import host_memory
 
 AXIS = "particles"
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class CapacityError(MemoryError, ValueError):
@@ -52,7 +48,7 @@ def num_devices(mesh: Mesh | None) -> int:
 def _local_device(mesh: Mesh | None) -> Any:
     if mesh is not None:
         return mesh.local_devices[0]
-    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    default: Any = getattr(jax.config, "jax_default_device", None)
     return default if hasattr(default, "platform") else jax.local_devices(backend=default)[0]
 
 
@@ -67,7 +63,7 @@ def padded(count: int, mesh: Mesh | None) -> int:
 def distribute(rows: AnyArray, dtype: Any, mesh: Mesh | None) -> Array:
     """Split `rows` over the mesh, repeating the last one until they divide evenly."""
     if mesh is None:  # a NumPy array is copied, since its owner may go on to change it
-        return jnp.asarray(rows, dtype) if isinstance(rows, jax.Array) else jnp.array(rows, dtype)
+        return jnp.asarray(rows if isinstance(rows, jax.Array) else np.array(rows, dtype), dtype)
     sharding, count = NamedSharding(mesh, PartitionSpec(AXIS)), padded(len(rows), mesh)
     if is_traced(rows) or not is_eager() or not getattr(rows, "is_fully_addressable", True):
         widths = [(0, count - len(rows))] + [(0, 0)] * (rows.ndim - 1)
@@ -83,18 +79,6 @@ def distribute(rows: AnyArray, dtype: Any, mesh: Mesh | None) -> Array:
         )
 
     return jax.make_array_from_callback((count, *rows.shape[1:]), sharding, shard)
-
-
-@functools.cache
-def host_memory() -> float:
-    """Physical memory, or the container's limit where that is less."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CGROUP_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(pathlib.Path(path).read_text()))
-    return min(limits)
 
 
 def capacity(mesh: Mesh | None) -> float:

@@ -12,7 +12,7 @@ from rcadjax.density.positions import Layout
 from rcadjax.ensemble import moments
 from rcadjax.ensemble.blocks import Block, unfused
 from rcadjax.kernels.random import Stream
-from rcadjax.kernels.sampler import Kernel, Sampler, State, has_diverged
+from rcadjax.kernels.sampler import Kernel, Sampler, State, has_diverged, void_if_overrun
 
 # Particles share their step count, so a branch on it stays a branch under vmap.
 PARTICLE_AXES = State(0, 0, 0, 0, None, 0)  # type: ignore[arg-type]
@@ -74,6 +74,7 @@ class Advance:
         kernel, keys, observe = Kernel(self.sampler, self.layout), block.inputs, self.observe
         state, diverged = block.rows
         state = over_particles(kernel.enter, state._replace(step=self.step))
+        state = void_if_overrun(state, self.num_steps)
         remaining, trace = self.num_steps, None
         if observe is not None:
 

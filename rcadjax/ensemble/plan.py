@@ -1,8 +1,9 @@
 """How each back end wants the particles cut up. docs/performance.md has the measurements."""
 
 import dataclasses
-import os
+import functools
 
+import jax
 from jax.sharding import Mesh
 
 from rcadjax.base import is_eager
@@ -10,6 +11,9 @@ from rcadjax.density.positions import Layout
 from rcadjax.ensemble import devices
 from rcadjax.ensemble.footprint import Footprint, footprint
 from rcadjax.kernels.sampler import Sampler
+from rcadjax.machine import num_cores
+
+Options = tuple[tuple[str, int | str], ...]
 
 _CPU_BLOCK_BYTES = 2**17  # per array; a step touches five or six, which then fit a 1 MB cache
 _CPU_BLOCK_LIMIT = 1024
@@ -17,6 +21,7 @@ _ACCELERATOR_BLOCK_BYTES = 2**27
 _THREAD_SHARE_BYTES = 2**23  # per array
 _THREAD_WORTH = 2**21  # elementwise operations; below this, starting threads costs more
 _LONGEST_PLAIN_SUM = 2**14
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +34,7 @@ class Plan:
     threads: int
 
     @property
-    def compiler_options(self) -> tuple[tuple[str, int | str], ...]:
+    def compiler_options(self) -> Options:
         """Options for our own programs only. Inside a user's jit, theirs apply."""
         if not self.on_cpu:
             return ()
@@ -39,16 +44,22 @@ class Plan:
         # Summing in a tree stops fusion and vectorisation, and short sums are accurate without it.
         if not self.cost.matrix and self.cost.width <= _LONGEST_PLAIN_SUM:
             passes.append("tree_reduction_rewriter")
-        options: dict[str, int | str] = {"xla_cpu_prefer_vector_width": 512}
+        options: dict[str, int | str] = dict(_WIDE_VECTORS)
         if passes:
             options["xla_disable_hlo_passes"] = ",".join(passes)
-        return tuple(options.items())
+        return _known(tuple(options.items()))
 
 
-def num_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+@functools.cache
+def _known(options: Options) -> Options:
+    """Those of `options` that this XLA accepts. Any may go in a release; they only add speed."""
+    try:
+        on_cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+        probe = jax.jit(lambda x: x, compiler_options=dict(options))
+        probe.lower(jax.ShapeDtypeStruct((), "float32", sharding=on_cpu)).compile()
+    except Exception:
+        return () if len(options) == 1 else sum((_known((one,)) for one in options), ())
+    return options
 
 
 def even_size(total: int, limit: int) -> int:

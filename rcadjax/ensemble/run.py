@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from rcadjax.base import Array, Key, PyTree, check_count, is_traced, node, static
+from rcadjax.base import MOST, Array, Key, PyTree, check_count, is_traced, node, static
 from rcadjax.density.functions import Function, as_function, shared_jit
 from rcadjax.density.oracle import reporting_failures
 from rcadjax.density.positions import Layout, as_arrays, check_finite
@@ -22,9 +22,7 @@ from rcadjax.ensemble.loop import PARTICLE_AXES, Advance, over_particles, withou
 from rcadjax.ensemble.plan import make_plan, sweeps
 from rcadjax.kernels.dynamics import Underdamped
 from rcadjax.kernels.random import Purpose, derive_keys, key_words
-from rcadjax.kernels.sampler import Kernel, Sampler, State, has_diverged
-
-MOST = 2**31 - 1  # particles, and steps in one call
+from rcadjax.kernels.sampler import Kernel, Sampler, State, check_steps_left, has_diverged
 
 
 @node
@@ -215,6 +213,7 @@ def run(
         for leaf in jax.tree.leaves(state)
     ):
         raise ValueError("`ensemble` was donated to an earlier run. Use the one that it returned.")
+    check_steps_left(state.step, num_steps)
     layout = Layout.of(state.position, batched=1)
     room = capacity(mesh)
     held = count * particle_bytes(sampler, layout)
@@ -235,9 +234,14 @@ def run(
         rows = _unaliased(rows)
     with reporting_failures(sampler.density):
         (new, flags), sums = map_blocks(task, ensemble.keys, rows, count, plan, donate)
-    new = new._replace(step=state.step + np.int32(num_steps))
+    new = new._replace(step=_later(state.step, np.int32(num_steps)))
     trace = None if sums is None else moments.means(sums)
     return Ensemble(new, ensemble.keys, flags, count, mesh), trace
+
+
+@jax.jit
+def _later(step: Array, num_steps: Array) -> Array:
+    return step + jnp.minimum(num_steps, MOST - step)
 
 
 def _unaliased(tree: PyTree) -> PyTree:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rcadjax.base import Array, Key, PyTree, Scalar, is_eager, is_traced, node, static
+from rcadjax.base import MOST, Array, Key, PyTree, Scalar, is_eager, is_traced, node, static
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.frame import Frame
 from rcadjax.density.functions import shared_jit
@@ -68,6 +68,7 @@ class Sampler:
         return state
 
     def step(self, rng_key: Key, state: State) -> tuple[State, Info]:
+        check_steps_left(state.step, 1)
         with reporting_failures(self.density):
             return self._finish(_step(self, key_words(rng_key), state))
 
@@ -209,6 +210,21 @@ class Kernel:
         )
 
 
+def check_steps_left(step: Array, wanted: int) -> None:
+    """Refuse to count past int32, where the noise would go on to repeat itself."""
+    if not is_traced(step) and (taken := int(np.max(step))) + wanted > MOST:
+        raise ValueError(
+            f"{taken:,} steps have been taken since `init`, and {wanted:,} more would pass the "
+            "limit of 2**31 - 1. Go on from the same positions with `init` and a new `rng_key`."
+        )
+
+
+def void_if_overrun(state: State, wanted: int) -> State:
+    """Under jit, where `check_steps_left` cannot raise, make a flat state count as diverged."""
+    overrun = state.step > MOST - wanted
+    return state._replace(position=jnp.where(overrun, jnp.nan, state.position))
+
+
 def has_diverged(state: State) -> Array:
     """Whether a flat state has met NaN or infinity. Neither ever leaves a position again."""
     finite = jnp.isfinite(state.position).all(-1) & jnp.isfinite(state.level)
@@ -223,7 +239,7 @@ def _init(sampler: Sampler, position: PyTree, key: Array | None) -> State:
 @shared_jit
 def _step(sampler: Sampler, key: Array, state: State) -> tuple[State, Info]:
     kernel = Kernel(sampler, Layout.of(state.position))
-    state = kernel.enter(state)
+    state = void_if_overrun(kernel.enter(state), 1)
     flux = kernel.flux(state, key)
     state = kernel.move(state, flux, kernel.draw(Stream(key, state.step)))
     return kernel.leave(state), Info(flux.value, has_diverged(state))

@@ -1,3 +1,6 @@
+import dataclasses
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -166,3 +169,43 @@ def test_importing_changes_no_setting_and_starts_no_back_end():
         "jax.config.update('jax_num_cpu_devices', 3); print(jax.device_count())"
     )
     assert finish(start_python("-c", code)).strip() == "3"
+
+
+def test_the_step_count_never_wraps():
+    sampler = rcadjax.rcad_u(quadratic, 0.05)
+    ensemble = rcadjax.init(0, sampler, np.zeros((2, 2)))
+    state = ensemble.state._replace(step=jnp.int32(2**31 - 4))
+    last, _ = rcadjax.run(sampler, dataclasses.replace(ensemble, state=state), 3)
+    assert last.step == 2**31 - 1
+    assert not last.diverged.any()
+    with pytest.raises(ValueError, match=r"2\*\*31.*`init`"):
+        rcadjax.run(sampler, last, 3)
+    with pytest.raises(ValueError, match=r"2\*\*31.*`init`"):
+        sampler.step(0, sampler.init([0, 0])._replace(step=last.step))
+    over, trace = jax.jit(lambda e: rcadjax.run(sampler, e, 3, jnp.sum))(last)
+    assert over.step == 2**31 - 1
+    assert over.diverged.all()
+    assert np.isnan(trace).all()
+
+
+@pytest.mark.parametrize("missing", ["name of the eager trace", "trace state", "compiler option"])
+def test_a_jax_without_something_that_we_lean_on(request, monkeypatch, missing):
+    steps = jnp.array([0.05, 0.1])
+    expected = [pipeline(h, 1.0) for h in steps]
+    if missing == "trace state":
+        monkeypatch.delattr(jax.extend.core, "get_opaque_trace_state")
+    elif missing == "compiler option":
+        monkeypatch.setattr(plan, "_WIDE_VECTORS", {"xla_cpu_no_such_option": 512})
+        assert plan._known((("xla_cpu_no_such_option", 1), ("xla_disable_hlo_passes", "a"))) == (
+            ("xla_disable_hlo_passes", "a"),
+        )
+    else:
+        eager = type(jax.extend.core.find_top_trace(()))
+        request.addfinalizer(functools.partial(setattr, eager, "__name__", eager.__name__))
+        eager.__name__ = "Renamed"
+    monkeypatch.setattr(plan, "_THREAD_WORTH", 0)
+    np.testing.assert_allclose(pipeline(0.05, 1.0), expected[0], atol=1e-5)
+    for transform in (jax.vmap, lambda f: jax.jit(jax.vmap(f))):
+        found = transform(lambda h: pipeline(h, 1.0))(steps)
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+    assert rcadjax.sample(0, quadratic, 1.0, 100).converged
