@@ -20,6 +20,10 @@ AnyArray: TypeAlias = Any
 
 T = TypeVar("T")
 
+USE_FLOAT64 = (
+    'Use float64: put jax.config.update("jax_enable_x64", True) before any array is made, '
+    "and give a float64 start"
+)
 MOST = 2**31 - 1  # particles, or steps: both are counted in int32
 
 

@@ -1,4 +1,4 @@
-"""Checkpoints of `sample`, on Orbax. docs/long-runs.md describes the format."""
+"""Checkpoints of `sample`. docs/long-runs.md describes the format."""
 
 import dataclasses
 import hashlib
@@ -17,7 +17,8 @@ from rcadjax.density.positions import Layout
 from rcadjax.result import Result, make_result
 from rcadjax.tuning.state import Tuning
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_ARRAYS = "arrays.npz"
 _NAME = re.compile(r"checkpoint-(\d+)")
 
 
@@ -31,12 +32,20 @@ class _Damaged(Exception):
     pass
 
 
-def _checkpointer() -> Any:
+def _read_arrays(entry: pathlib.Path) -> dict[str, np.ndarray]:
+    if not (entry / "_METADATA").exists():
+        with (entry / _ARRAYS).open("rb") as file, np.load(file) as stored:
+            return dict(stored)
     try:
         import orbax.checkpoint as ocp
     except ImportError as error:
-        raise ImportError("Checkpoints need rcadjax's `checkpoint` extra.") from error
-    return ocp.PyTreeCheckpointer()
+        raise ImportError("A version 1 checkpoint needs rcadjax's `checkpoint` extra.") from error
+    # By default Orbax would wait for every other process to open the same folder.
+    me = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    stored = ocp.Checkpointer(handler, multiprocessing_options=alone).restore(entry)
+    return {name: np.asarray(array) for name, array in stored.items()}
 
 
 def digest(arrays: dict[str, np.ndarray]) -> str:
@@ -92,7 +101,6 @@ class Store:
         self.path = pathlib.Path(path).expanduser().absolute()
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"`checkpoint` must be a folder, but {self.path} is a file.")
-        self._checkpointer = _checkpointer()
         self._sound: list[pathlib.Path] = []
 
     def _entries(self) -> dict[int, pathlib.Path]:
@@ -101,16 +109,18 @@ class Store:
 
     def _read(self, entry: pathlib.Path) -> Saved:
         try:
-            arrays = {k: np.asarray(v) for k, v in self._checkpointer.restore(entry).items()}
+            arrays = _read_arrays(entry)
             expected = json.loads(arrays.pop("sha256").tobytes())
             header = json.loads(arrays["header"].tobytes())
+        except (ImportError, MemoryError):
+            raise
         except Exception as error:
             raise _Damaged(f"{entry.name} cannot be read ({type(error).__name__})") from error
         if digest(arrays) != expected:
             raise _Damaged(f"{entry.name} does not match its checksum")
-        if header["version"] != FORMAT_VERSION:
+        if header["version"] > FORMAT_VERSION:
             raise ValueError(
-                f"{entry} has format version {header['version']}, and this rcadjax reads "
+                f"{entry} has format version {header['version']}, and this rcadjax reads up to "
                 f"{FORMAT_VERSION}. Upgrade rcadjax."
             )
         return _decode(arrays, header)
@@ -137,10 +147,16 @@ class Store:
         return None
 
     def save(self, saved: Saved) -> None:
-        """Orbax writes under a temporary name and renames, so a kill leaves the last one whole."""
+        """Write under a temporary name and rename, so a kill leaves the last one whole."""
         self.path.mkdir(parents=True, exist_ok=True)
         entry = self.path / f"checkpoint-{max(self._entries(), default=0) + 1:06d}"
-        self._checkpointer.save(entry, _encode(saved))
+        unfinished = entry.with_suffix(".partial")
+        unfinished.mkdir(exist_ok=True)
+        with (unfinished / _ARRAYS).open("wb") as file:
+            np.savez(file, **_encode(saved))  # type: ignore[arg-type]
+            file.flush()
+            os.fsync(file.fileno())
+        unfinished.rename(entry)
         self._sound.append(entry)
         while len(self._sound) > 2:
             shutil.rmtree(self._sound.pop(0), ignore_errors=True)

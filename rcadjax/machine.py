@@ -21,8 +21,8 @@ def _control_groups(controller: str) -> Iterator[pathlib.Path]:
     """This process's Linux control group and those around it, whose limits all apply."""
     groups = {}
     for line in _words(_ROOT / "proc/self/cgroup"):
-        _, controllers, group = " ".join(line).split(":", 2)
-        groups.update(dict.fromkeys(controllers.split(","), pathlib.PurePath(group)))
+        _, controllers, path = " ".join(line).split(":", 2)
+        groups.update(dict.fromkeys(controllers.split(","), pathlib.PurePath(path)))
     for mount in _words(_ROOT / "proc/self/mountinfo"):
         shown, folder, kind, options = mount[3], _ROOT / mount[4].lstrip("/"), mount[-3], mount[-1]
         if kind == "cgroup2" or (kind == "cgroup" and controller in options.split(",")):

@@ -1,7 +1,13 @@
 """What `sample` returns."""
 
+import copy
 import dataclasses
+import importlib
+import importlib.util
+import math
+import pickle
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -29,15 +35,31 @@ class Summary:
         return name in self.columns or any(name in (row, row.split("[")[0]) for row in self.names)
 
     def __repr__(self) -> str:
-        width = max(map(len, self.names))
-        lines = [" " * width + "".join(f"{column:>11}" for column in self.columns)]
+        rows = [["", *self.columns]]
         for i, name in enumerate(self.names):
-            cells = (
-                format(values[i], {"bias": "11.1%", "mcse": "11.2g"}.get(column, "11.4g"))
-                for column, values in self.columns.items()
+            sd = self.columns["sd"][i]
+            rows.append(
+                [name, *(_cell(key, values[i], sd) for key, values in self.columns.items())]
             )
-            lines.append(name.ljust(width) + "".join(cells))
+        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+        lines = [
+            name.ljust(first)
+            + "".join(
+                cell.rjust(max(11, width + 2)) for cell, width in zip(cells, widths, strict=True)
+            )
+            for name, *cells in rows
+        ]
         return "\n".join([*lines, self.footer])
+
+
+def _cell(column: str, value: float, sd: float) -> str:
+    """A location gets four digits, or as many as reach to a hundredth of its sd."""
+    if column in ("bias", "mcse"):
+        return format(value, ".1%" if column == "bias" else ".2g")
+    digits = 4
+    if 0 < sd < abs(value) < math.inf:
+        digits = max(4, 3 + math.floor(math.log10(abs(value))) - math.floor(math.log10(sd)))
+    return format(value, f".{min(digits, 17)}g")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -66,13 +88,14 @@ class Result:
         draws = layout.flatten(self.draws, np).astype(np.float64)
         pooled = draws.reshape(-1, layout.size)
         low, median, high = np.quantile(pooled, [0.05, 0.5, 0.95], axis=0)
+        unit = 2.0 ** np.frexp(np.abs(pooled).max(0))[1] / 2  # so that no square overflows
         columns = {
             "mean": pooled.mean(0),
-            "sd": pooled.std(0, ddof=1),
+            "sd": (pooled / unit).std(0, ddof=1) * unit,
             "5%": low,
             "50%": median,
             "95%": high,
-            "mcse": draws.mean(1).std(0, ddof=1) / np.sqrt(len(draws)),
+            "mcse": (draws.mean(1) / unit).std(0, ddof=1) * unit / np.sqrt(len(draws)),
             "bias": layout.flatten(self.bias, np),
         }
         return Summary(layout.names(), columns, self._status())
@@ -95,6 +118,23 @@ class Result:
                 return arviz.from_dict(posterior=posterior)
             return arviz.from_dict({"posterior": posterior})
 
+    def __copy__(self) -> "Result":
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
+        return Result(**copy.deepcopy(vars(self), memo))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The sampler holds the model, so it is stored apart: the draws must not depend on it."""
+        pickler = importlib.import_module(
+            "cloudpickle" if importlib.util.find_spec("cloudpickle") else "pickle"
+        )
+        return {**vars(self), "sampler": _if_possible(pickler.dumps, self.sampler)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        sampler = state["sampler"] and _if_possible(pickle.loads, state["sampler"])
+        vars(self).update(state, sampler=sampler)
+
     def _status(self) -> str:
         particles, draws = jax.tree.leaves(self.draws)[0].shape[:2]
         return (
@@ -104,6 +144,18 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<rcadjax.Result. {self._status()}>"
+
+
+def _if_possible(convert: Callable[[Any], Any], sampler: Any) -> Any:
+    try:
+        return convert(sampler)
+    except Exception as error:
+        warnings.warn(
+            f"The model does not survive pickling ({error}), so the result's `sampler` is left "
+            "out. Everything else is kept.",
+            stacklevel=3,
+        )
+        return None
 
 
 def make_result(state: Tuning, layout: Layout, sampler: Sampler | None) -> Result:

@@ -16,13 +16,15 @@ _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
 
 def _settings(problem: Problem) -> dict[str, Any]:
     """Everything that shapes the draws. `max_evaluations` does not, so it may be raised."""
+    with np.errstate(over="ignore"):
+        start = problem.start.astype(np.float32)
     return {
         "rng_key": problem.root.tolist(),
         "structure": describe_layout(problem.layout),
         "shapes": [list(shape) for shape in problem.layout.shapes],
         "dtype": problem.layout.dtype.name,
         "bounds": digest({"bounds": np.array([problem.bounds.lower, problem.bounds.upper])}),
-        "initial_position": digest({"start": problem.start.astype(np.float32)}),
+        "initial_position": digest({"start": start}),
         "num_particles": problem.num_particles,
         "num_draws": problem.num_draws,
         "tolerance": problem.tolerance,
@@ -49,7 +51,7 @@ class Keeper:
             if name in ("bounds", "initial_position", "structure")
             else f"{name} (was {saved.settings[name]}, now {value})"
             for name, value in _settings(self._problem).items()
-            if saved.settings[name] != value
+            if saved.settings[name] != value and not (name == "dtype" and self._problem.on_host)
         ] or self._model_differences(saved.state)
         if differences:
             raise ValueError(

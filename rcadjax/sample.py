@@ -1,5 +1,7 @@
 """`sample`: one call that tunes, runs, checks and reports."""
 
+import contextlib
+import dataclasses
 import math
 import os
 import warnings
@@ -17,10 +19,14 @@ from rcadjax.base import (
     check_count,
     check_positive,
     is_eager,
+    x64_enabled,
 )
-from rcadjax.density.bounds import Bounds, as_bounds
+from rcadjax.density.device import DeviceDensity
+from rcadjax.density.host import HostDensity
 from rcadjax.density.oracle import as_density
 from rcadjax.density.positions import Layout, as_arrays, check_finite
+from rcadjax.density.precision import in_float64
+from rcadjax.density.read_bounds import read_bounds
 from rcadjax.ensemble.devices import capacity, check_fits, choose_mesh
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.run import count_particles
@@ -30,7 +36,7 @@ from rcadjax.machine import host_memory
 from rcadjax.progress import progress_bar
 from rcadjax.result import Result, make_result
 from rcadjax.resume import Keeper
-from rcadjax.tuning import measure, mode, step_size, warm_up
+from rcadjax.tuning import measure, mode, rounding, step_size, warm_up, whitening
 from rcadjax.tuning.problem import OutOfBudget, Problem
 from rcadjax.tuning.state import Stage, Tuning
 
@@ -67,8 +73,9 @@ def sample(
     Args:
         initial_position: any point at which `logdensity` is finite.
         num_draws: draws kept from each particle, one autocorrelation time apart.
-        bounds: (lower, upper), or for a dict a dict of such pairs that may leave names out. The
-            model is never evaluated on or outside them.
+        bounds: a tuple (lower, upper), a list of one (low, high) for each coordinate, a
+            `scipy.optimize.Bounds`, or a dict of these that may leave names out. The model is never
+            evaluated on or outside them.
         tolerance: the relative error in a standard deviation that the step size may cause.
         method: "auto", or the name of one of the paper's six samplers.
         checkpoint: a folder in which to keep the work. The same call goes on from it.
@@ -89,57 +96,70 @@ def sample(
             "`sample` makes decisions in Python, so it cannot run under jit or vmap. Call it once "
             "outside, and use its `sampler` with rcadjax.init and rcadjax.run inside."
         )
+    model = as_density(logdensity)
+    # A host model works in float64, so the positions do too, whether or not x64 is on.
+    widened = isinstance(model, HostDensity) and not x64_enabled()
     position, dtype = as_arrays(initial_position, "initial_position")
-    layout = Layout.of(position, dtype)
-    limits, density = as_bounds(bounds, layout), as_density(logdensity)
-    start = _unconstrained(
-        jax.tree.map(lambda leaf: leaf[None], position), layout, limits, "initial_position"
-    )
+    given = Layout.of(position, dtype)
+    layout = Layout.of(position, np.dtype(np.float64)) if widened else given
+    start = _flat(jax.tree.map(lambda leaf: leaf[None], position), layout, "initial_position")
+    limits = read_bounds(bounds, layout, start[0], initial_position)
+    limits.check_inside(start, layout, "initial_position")
     if initial_ensemble is not None:
         ensemble, _ = as_arrays(initial_ensemble, "initial_ensemble")
-        start = _unconstrained(ensemble, layout, limits, "initial_ensemble")
-    calls_back = footprint(density, None, layout).calls_back
+        start = _flat(ensemble, layout, "initial_ensemble")
+        limits.check_inside(start, layout, "initial_ensemble")
+    density, guide = model.bound(layout), as_surrogate(surrogate)
+    calls_back = footprint(density, None, given).calls_back
     if devices is None and not calls_back and jax.local_device_count() > 1:
         devices = jax.local_devices()
     problem = Problem(
         density=density,
-        surrogate=as_surrogate(surrogate),
+        surrogate=None if guide is None else guide.bound(given),
         layout=layout,
         bounds=limits,
-        start=start,
+        start=limits.unconstrain(start, np),
         root=np.asarray(key_words(rng_key)),
         num_particles=check_count("num_particles", num_particles, _FEWEST_PARTICLES),
         num_draws=check_count("num_draws", num_draws),
         tolerance=check_positive("tolerance", tolerance),
         method=check_choice("method", method, step_size.METHODS),
         mesh=None if devices is None else choose_mesh(devices, calls_back),
+        in_float64=in_float64(model, layout),
     )
     _check_request(problem)
     budget = None if max_evaluations is None else check_count("max_evaluations", max_evaluations)
 
-    keeper = Keeper(problem, checkpoint)
-    state = _work(problem, keeper, budget, progress)
-    final = _conclude(problem, state)
-    keeper.save(state, final)
-    tuned = state.stage != Stage.WARM_UP and bool(state.report)
-    result = make_result(final, layout, step_size.build(problem, state, method) if tuned else None)
+    with contextlib.ExitStack() as stack:
+        if isinstance(model, HostDensity):
+            stack.enter_context(model.channel.keeping_settings())
+            stack.enter_context(jax.enable_x64(True))
+        keeper = Keeper(problem, checkpoint)
+        state = _work(problem, keeper, budget, progress)
+        final = _conclude(problem, state)
+        keeper.save(state, final)
+    sampler = None
+    if state.stage != Stage.WARM_UP and state.report:
+        sampler = step_size.build(problem, state, method)
+        sampler = dataclasses.replace(sampler, density=model.frozen(density))
+        if guide is not None and isinstance(sampler.surrogate, DeviceDensity):
+            sampler = dataclasses.replace(sampler, surrogate=guide.frozen(sampler.surrogate))
+    result = make_result(final, layout, sampler)
     if result.message:
         opening = "" if result.converged else "`sample` has not converged. "
         warnings.warn(opening + result.message, stacklevel=2)
     return result
 
 
-def _unconstrained(positions: PyTree, layout: Layout, bounds: Bounds, name: str) -> np.ndarray:
+def _flat(positions: PyTree, layout: Layout, name: str) -> np.ndarray:
     count_particles(positions, name)
     if (found := Layout.of(positions, layout.dtype, batched=1)) != layout:
         raise ValueError(
             f"`{name}` must be shaped like `initial_position`, {layout.shapes}, behind one leading "
             f"axis, but has {found.structure} and {found.shapes}."
         )
-    check_finite(positions, name)
-    x = layout.flatten(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), positions), np)
-    bounds.check_inside(x, layout, name)
-    return bounds.unconstrain(x, np)
+    check_finite(positions, name, layout.dtype)
+    return layout.flatten(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), positions), np)
 
 
 def _check_request(problem: Problem) -> None:
@@ -147,12 +167,8 @@ def _check_request(problem: Problem) -> None:
         raise ValueError(
             f"`tolerance` is a fraction, so 2% is 0.02; {problem.tolerance} is too large."
         )
-    if problem.surrogate is not None:
-        if problem.method.startswith("lmc"):
-            raise ValueError(
-                f"{problem.method} takes the whole gradient, so leave out `surrogate`."
-            )
-        footprint(problem.surrogate, None, problem.layout)  # traces it, to fail before the work
+    if problem.surrogate is not None and problem.method.startswith("lmc"):
+        raise ValueError(f"{problem.method} takes the whole gradient, so leave out `surrogate`.")
     elements = problem.num_particles * problem.dimension
     check_fits(
         f"{problem.num_particles:,} particles x {problem.num_draws:,} draws x "
@@ -178,6 +194,29 @@ def _default_budget(problem: Problem, state: Tuning) -> float:
     return gradients * (problem.dimension + 1) * max(problem.num_particles, 1000)
 
 
+def _advance(problem: Problem, state: Tuning) -> Tuning:
+    """One piece of work. Before a verdict or an error, see whether float32 is to blame."""
+    try:
+        after = _STAGES[Stage(state.stage)](problem, state)
+    except ValueError as error:
+        if cause := rounding.lost_values(problem, np.array(problem.suspects)):
+            raise ValueError(f"Cannot sample: {cause}.") from error
+        raise
+    if after.invalid and not state.invalid:
+        floor = after.witness["values"].min() - 10
+        if cause := rounding.lost_values(problem, after.invalid["u"][None], floor):
+            return after.give_up(cause)
+    if after.stage == Stage.DONE and after.obstacle:
+        return after.give_up(
+            rounding.lost_values(problem, np.array(problem.suspects)) or after.obstacle
+        )
+    if after.stage != state.stage and state.stage in (Stage.WARM_UP, Stage.MEASURE):
+        u = whitening.unwhiten(after.frame, after.particles["z"])
+        if cause := rounding.changed_moments(problem, u):
+            return after.give_up(cause)
+    return after
+
+
 def _work(problem: Problem, keeper: Keeper, budget: int | None, progress: bool | None) -> Tuning:
     """Take the state on, piece by piece, until it is done or the budget is."""
     state = keeper.resume()
@@ -192,7 +231,7 @@ def _work(problem: Problem, keeper: Keeper, budget: int | None, progress: bool |
                     bar.set_description(state.stage, refresh=False)
                 # Overflow is expected of wild particles, and is dealt with where it matters.
                 with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-                    advanced = _STAGES[Stage(state.stage)](problem, state)
+                    advanced = _advance(problem, state)
                 state = advanced.replace(tick=state.tick + 1, num_evaluations=problem.spent)
                 bar.update(problem.spent - bar.n)
                 keeper.offer(state)

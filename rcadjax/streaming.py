@@ -12,6 +12,7 @@ from rcadjax.base import Array, Key, PyTree, is_eager
 from rcadjax.density.functions import as_function
 from rcadjax.density.oracle import reporting_failures
 from rcadjax.density.positions import Layout, check_finite
+from rcadjax.density.tracing import Traced
 from rcadjax.ensemble import moments
 from rcadjax.ensemble.batches import Batch, Tally, draw_position
 from rcadjax.ensemble.blocks import map_blocks
@@ -28,6 +29,7 @@ from rcadjax.progress import progress_bar
 _CPU_CALL, _ACCELERATOR_CALL = 2**31, 2**38
 _STEP_OVERHEAD = 2**12  # what a step costs with no particles, in the same unit
 _HOST_BATCH = 4096
+_apply = jax.jit(Traced.__call__)
 
 
 class Estimate(NamedTuple):
@@ -60,10 +62,13 @@ def estimate(
     check_sampler(sampler)
     count = check_size("num_particles", num_particles, 1)
     num_steps = check_size("num_steps", num_steps, 0)
-    root, draw = key_words(rng_key), as_function(draw_initial, "draw_initial")
-    example = draw_position(draw, derive_keys(root, np.zeros((), np.int32), Purpose.START))
+    root = key_words(rng_key)
+    first_key = derive_keys(root, np.zeros((), np.int32), Purpose.START)
+    draw = as_function(draw_initial, "draw_initial").trace(first_key, draw_position)
+    example = _apply(draw, first_key)
     check_finite(example, "draw_initial(key)")
     layout = Layout.of(example)
+    sampler = sampler.bound(layout)
     mesh = choose_mesh(devices, footprint(sampler.density, sampler.frame, layout).calls_back)
     check_fits(
         "One particle on each device",
@@ -71,7 +76,7 @@ def estimate(
         capacity(mesh),
         "Use a device with more memory.",
     )
-    watcher = as_function(observe, "observe")
+    watcher = as_function(observe, "observe").trace(layout.example())
 
     def batch(first: int) -> Batch:
         return Batch(sampler, draw, watcher, root, np.int32(first), np.int32(count), layout)

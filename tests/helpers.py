@@ -1,6 +1,7 @@
 import csv
 import os
 import pathlib
+import socket
 import subprocess
 import sys
 
@@ -81,3 +82,17 @@ def finish(process):
         process.kill()
     assert process.returncode == 0, err
     return out
+
+
+def finish_all(processes):
+    try:
+        return [finish(process) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"

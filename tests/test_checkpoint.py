@@ -9,7 +9,7 @@ import pytest
 import rcadjax
 from rcadjax import checkpoint
 from rcadjax.tuning import monitor
-from tests.helpers import DATA, quadratic, start_python
+from tests.helpers import DATA, finish_all, free_address, quadratic, start_python
 
 START = {"a": np.ones(2), "pair": (1.0, 2.0)}
 
@@ -29,7 +29,7 @@ def contents(folder):
 
 
 def truncate(folder):
-    for path in folder.rglob("d/*"):
+    for path in folder.rglob("*.npz"):
         path.write_bytes(path.read_bytes()[:100])
 
 
@@ -146,8 +146,8 @@ def test_another_run_is_refused_and_nothing_overwritten(folder, change, named):
 
 
 def test_a_newer_format_is_refused(folder, monkeypatch):
-    monkeypatch.setattr(checkpoint, "FORMAT_VERSION", 0)
-    with pytest.raises(ValueError, match="format version 1"):
+    monkeypatch.setattr(checkpoint, "FORMAT_VERSION", 1)
+    with pytest.raises(ValueError, match="format version 2"):
         rcadjax.load(folder)
 
 
@@ -162,3 +162,31 @@ def test_version_1_still_opens_and_resumes(tmp_path):
     resumed = go(folder)
     assert resumed.converged
     assert resumed.num_warmup_evaluations == saved.num_warmup_evaluations
+
+
+def test_each_of_two_distributed_processes_keeps_its_own(finished, tmp_path):
+    """Process 1 does more than process 0, so waiting for each other would hang them."""
+    code = textwrap.dedent("""
+        import shutil, sys, warnings
+        import jax
+        import rcadjax
+
+        address, index, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+        jax.distributed.initialize(
+            address, 2, index, coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+        from tests.helpers import DATA
+        from tests.test_checkpoint import go
+
+        with warnings.catch_warnings(action="ignore"):
+            assert not go(folder, max_evaluations=300 + 500 * index).converged
+        assert rcadjax.load(folder).num_evaluations > 0
+        go(folder)
+        if index:
+            assert rcadjax.load(DATA / "checkpoint-v1").converged
+    """)
+    address = free_address()
+    finish_all([start_python("-c", code, address, i, tmp_path / str(i)) for i in range(2)])
+    for i in range(2):
+        assert_same(rcadjax.load(tmp_path / str(i)), finished[1])

@@ -1,11 +1,9 @@
 """Bounded parameters as smooth functions of unbounded ones."""
 
 import dataclasses
-from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
-import jax
 import numpy as np
 
 from rcadjax.base import AnyArray
@@ -77,51 +75,3 @@ class Bounds:
                 f"`{name}` has {layout.names()[i]} = {x[particle, i]:g}, which is not strictly "
                 f"inside its `bounds` ({self.lower[i]:g}, {self.upper[i]:g}). Move the start."
             )
-
-
-def _by_leaf(bounds: Any, tree: Any, path: str) -> list[Any]:
-    """One (lower, upper) pair or None for each leaf of `tree`."""
-    if not isinstance(bounds, Mapping):
-        return [bounds] * len(jax.tree.leaves(tree))
-    children = tree._asdict() if hasattr(tree, "_asdict") else tree
-    if not isinstance(children, Mapping):
-        raise ValueError(
-            f"`bounds` names {list(bounds)}, but {path or 'the position'} has no names. "
-            "Pass (lower, upper)."
-        )
-    for key in bounds:
-        if key not in children:
-            raise ValueError(
-                f"`bounds` names {key!r}, which is not in {path or 'the position'}. "
-                f"Its names are {list(children)}."
-            )
-    pairs: dict[int, Any] = {}
-    for key, child in children.items():
-        found = _by_leaf(bounds.get(key), child, f"{path}.{key}" if path else str(key))
-        pairs.update(zip(jax.tree.leaves(child), found, strict=True))
-    return [pairs[leaf] for leaf in jax.tree.leaves(tree)]
-
-
-def as_bounds(bounds: Any, layout: Layout) -> Bounds:
-    """Read (lower, upper), or a dict of such pairs that may leave names out."""
-    pairs = _by_leaf(bounds, layout.structure.unflatten(range(len(layout.shapes))), "")
-    lower: list[float] = []
-    upper: list[float] = []
-    for name, shape, pair in zip(layout.leaf_names(), layout.shapes, pairs, strict=True):
-        try:
-            low, high = (None, None) if pair is None else pair
-            for side, value, missing in ((lower, low, -np.inf), (upper, high, np.inf)):
-                value = np.asarray(missing if value is None else value, np.float64)
-                side.extend(np.broadcast_to(value, shape).ravel().tolist())
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"`bounds` for {name} must be (lower, upper), each a number or an array of shape "
-                f"{shape}, not {pair!r}."
-            ) from None
-    for name, low, high in zip(layout.names(), lower, upper, strict=True):
-        if not low < high:
-            raise ValueError(
-                f"`bounds` for {name} are ({low:g}, {high:g}): put the lower bound first, "
-                "and below the upper."
-            )
-    return Bounds(tuple(lower), tuple(upper))

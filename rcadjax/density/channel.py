@@ -1,15 +1,21 @@
 """The state that a host model's callbacks share with the code that waits for them."""
 
+import concurrent.futures as futures
 import contextlib
+import queue
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rcadjax.base import is_eager
+from rcadjax.base import T, is_eager, x64_enabled
 from rcadjax.density.positions import Layout
 from rcadjax.density.workers import Evaluator
+
+Request = tuple[Callable[[], Any], futures.Future[Any]]
 
 
 class Channel:
@@ -18,28 +24,88 @@ class Channel:
     Once there is a failure, the callbacks return NaN at once and the program runs out quickly.
     """
 
-    def __init__(self, evaluator: Evaluator) -> None:
+    def __init__(self, evaluator: Evaluator, num_evaluations: int = 0) -> None:
         self.evaluator = evaluator
-        self.num_evaluations = 0
+        self.num_evaluations = num_evaluations
         self.failure: BaseException | None = None
-        self._lock = threading.Lock()
+        self._lock, self._serving, self._posting = (threading.Lock() for _ in range(3))
         self._watchers = 0
+        self._requests: queue.SimpleQueue[Request | None] | None = None
+        self._caller = threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Channel, (self.evaluator, self.num_evaluations)
 
     def evaluate(self, layout: Layout, points: np.ndarray) -> np.ndarray:
-        with self._lock:
+        x64, errors = getattr(self._caller, "settings", (x64_enabled(), np.geterr()))
+        with self._lock, jax.enable_x64(x64), np.errstate(**errors):
             values = self.evaluator(layout, points)
             self.num_evaluations += len(points)
         return values
 
     @contextlib.contextmanager
-    def keeping_failure(self) -> Iterator[None]:
-        """For the callback's side."""
+    def keeping_settings(self) -> Iterator[None]:
+        """On this thread, the model sees the caller's x64 and NumPy settings, not ours.
+
+        NumPy's warnings are the exception, since a search tries absurd points on purpose.
+        """
+        errors = {kind: "ignore" if way == "warn" else way for kind, way in np.geterr().items()}
+        self._caller.settings = x64_enabled(), errors
         try:
             yield
+        finally:
+            del self._caller.settings
+
+    def answer(self, work: Callable[[], T]) -> T | None:
+        """For the callback's side: do `work`, on any serving thread. None after a failure."""
+        if self.failure is not None:
+            return None
+        reply: futures.Future[T] = futures.Future()
+        with self._posting:
+            if (requests := self._requests) is not None:
+                requests.put((work, reply))
+        try:
+            return work() if requests is None else reply.result()
         except BaseException as error:
             if not self._watchers:
                 raise  # inside the user's own jit, only JAX can report it
-            self.failure = error
+            self.failure = self.failure or error
+            return None
+
+    def serve(self, program: Callable[[], T]) -> T:
+        """Run `program` on a helper thread, and the model that it calls back on this one.
+
+        XLA's threads flush tiny numbers to zero, and may not use a database connection or the like
+        that the model opened here.
+        """
+        requests: queue.SimpleQueue[Request | None] = queue.SimpleQueue()
+        x64, device = x64_enabled(), getattr(jax.config, "jax_default_device", None)
+
+        def run() -> T:
+            try:
+                with jax.enable_x64(x64), jax.default_device(device):
+                    return jax.block_until_ready(program())
+            finally:
+                self._stop_serving(requests)
+
+        with self._serving, self.reporting_failures(), futures.ThreadPoolExecutor(1) as helper:
+            self._requests, request = requests, None
+            try:
+                running = helper.submit(run)
+                while (request := requests.get()) is not None:
+                    request[1].set_result(request[0]())
+            except BaseException as error:  # the model's own, or Ctrl-C
+                self.failure = error
+                self._stop_serving(requests)
+                for waiting in (request, *(requests.get() for _ in range(requests.qsize()))):
+                    if waiting is not None and not waiting[1].done():
+                        waiting[1].set_result(None)
+        return running.result()
+
+    def _stop_serving(self, requests: queue.SimpleQueue[Request | None]) -> None:
+        with self._posting:
+            self._requests = None
+            requests.put(None)
 
     @contextlib.contextmanager
     def reporting_failures(self) -> Iterator[None]:

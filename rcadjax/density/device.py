@@ -1,14 +1,16 @@
 """Evaluations of a log-density that JAX can trace."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from rcadjax.base import Array, PyTree, node, static
+from rcadjax.base import Array, LogDensity, PyTree, node, static
 from rcadjax.density.frame import Frame
 from rcadjax.density.functions import Function
 from rcadjax.density.positions import Layout
+from rcadjax.density.tracing import Traced
 
 # Users write -1e30 or -1e300 to mean "impossible".
 IMPOSSIBLE = -1e30
@@ -55,29 +57,46 @@ def as_scalar(value: Any, name: str) -> Any:
     return value.reshape(())
 
 
+def _evaluate(name: str, function: LogDensity, position: PyTree) -> Array:
+    try:
+        # Under vmap, products become matrix-matrix ones, which GPUs and TPUs round to 10 bits
+        # or fewer by default. No difference survives that.
+        with jax.default_matmul_precision("highest"):
+            value = function(position)
+    except Exception as error:
+        if name == "surrogate":
+            error.add_note("`surrogate` is differentiated, so it must be written in JAX.")
+            raise
+        if _needs_host(error):
+            raise TypeError(f"JAX cannot trace `logdensity`. {_HOST_ADVICE}") from error
+        error.add_note(f"This was raised while JAX traced `logdensity`. {_HOST_ADVICE}")
+        raise
+    value = jnp.asarray(as_scalar(value, name))
+    return value.astype(jnp.float64 if value.dtype.itemsize > 4 else jnp.float32)
+
+
 @node
 class DeviceDensity:
-    """A traceable log-density, seen as a function of one flat vector."""
+    """A traceable log-density, seen as a function of one flat vector once it is `bound`."""
 
-    function: Function
+    function: Function | Traced
     name: str = static(default="logdensity")
 
     def __call__(self, position: PyTree) -> Array:
-        try:
-            # Under vmap, products become matrix-matrix ones, which GPUs and TPUs round to 10 bits
-            # or fewer by default. No difference survives that.
-            with jax.default_matmul_precision("highest"):
-                value = self.function(position)
-        except Exception as error:
-            if self.name == "surrogate":
-                error.add_note("`surrogate` is differentiated, so it must be written in JAX.")
-                raise
-            if _needs_host(error):
-                raise TypeError(f"JAX cannot trace `logdensity`. {_HOST_ADVICE}") from error
-            error.add_note(f"This was raised while JAX traced `logdensity`. {_HOST_ADVICE}")
-            raise
-        value = jnp.asarray(as_scalar(value, self.name))
-        return value.astype(jnp.float64 if value.dtype.itemsize > 4 else jnp.float32)
+        return self.function(position)
+
+    def bound(self, layout: Layout) -> "DeviceDensity":
+        """The model as it is now, in a form that can key a compiled program."""
+        if isinstance(self.function, Traced):
+            return self
+        apply = functools.partial(_evaluate, self.name)
+        traced = self.function.trace(layout.example(), apply, self.name == "surrogate")
+        return DeviceDensity(traced, self.name)
+
+    def frozen(self, bound: Any) -> "DeviceDensity":
+        """This model, held as it was when it was bound."""
+        assert isinstance(self.function, Function) and isinstance(bound.function, Traced)
+        return DeviceDensity(self.function.frozen(bound.function), self.name)
 
     def resolution(self, level: Array) -> Array:
         """The rounding error to expect of a value near `level`."""

@@ -4,9 +4,11 @@ from types import ModuleType
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from rcadjax.base import AnyArray, Array, node, static
+from rcadjax.base import USE_FLOAT64, AnyArray, Array, node, static
 from rcadjax.density.bounds import Bounds
+from rcadjax.density.positions import Layout
 
 
 @node
@@ -16,6 +18,21 @@ class Frame:
     centre: AnyArray
     axes: AnyArray
     bounds: Bounds = static()
+
+    def check_serves(self, layout: Layout) -> None:
+        if len(self.centre) != layout.size:
+            raise ValueError(
+                f"This sampler was tuned for {len(self.centre)} coordinates, but the position has "
+                f"{layout.size}."
+            )
+        if isinstance(self.axes, np.ndarray) and self.axes.itemsize > layout.dtype.itemsize:
+            spread = np.abs(self.axes).max(0) if self.axes.ndim == 2 else np.abs(self.axes)
+            lost = (np.abs(self.centre) > 1e5 * spread) | (np.abs(np.log10(spread)) > 15)
+            if lost.any():
+                raise ValueError(
+                    f"This sampler was tuned in float64, and {layout.dtype} cannot hold "
+                    f"{layout.names()[lost.argmax()]} well enough. {USE_FLOAT64}."
+                )
 
     def stretch(self, z: AnyArray, xp: ModuleType = jnp) -> AnyArray:
         if self.axes.ndim == 1:

@@ -1,137 +1,138 @@
-"""Users' functions as pytrees that a compilation cache can trust."""
+"""Users' functions as pytrees, which every call of ours traces afresh."""
 
-import collections
-import dis
+import dataclasses
 import functools
 import inspect
 import types
 import weakref
-import zlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
-from rcadjax.base import is_eager, is_traced, node, static
+from rcadjax.base import PyTree, is_eager, is_traced, node, static
+from rcadjax.density import tracing
+from rcadjax.density.program import Identity, Program
+from rcadjax.density.tracing import Traced
 
-_TRACER = "tracer"
-_CHECKSUMS: dict[int, int] = {}
-_MOST_OBJECTS = 2000
-_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "chex", "optax", "rcadjax", "logging")
-
-
-class _Identity:
-    """Compares by identity, and keeps its object alive so that the identity is never reused."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
-
-    def __hash__(self) -> int:
-        return id(self.value)
+_JITTED = type(jax.jit(abs))
+# A function's program and the arrays that it captures; None if it captures a tracer.
+_Reading = tuple[Program, list[Any]] | None
 
 
-class _Callable(_Identity):
+class _Callable(Identity):
     """An object of the user's, whose own `==` may compare arrays or be missing."""
 
     def __call__(self, *arguments: Any) -> Any:
         return self.value(*arguments)
 
 
-@functools.lru_cache(1024)
-def _names(code: types.CodeType, *operations: str) -> tuple[str, ...]:
-    """The variables to which this code, or code within it, applies one of `operations`."""
-    names = [i.argval for i in dis.get_instructions(code) if i.opname in operations]
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            names += _names(constant, *operations)
-    return tuple(names)
+class _Edition:
+    """Stands for what a function captures, in the cache of a caller's jit that is given a sampler.
+
+    That jit traces the function once and keeps what it captured. Samplers built later share the
+    edition, and so the compiled program, only for as long as the function still reads the same.
+    """
+
+    def __init__(self, structure: Any) -> None:
+        self.structure = structure
+        self._readings: dict[Any, _Reading] = {}
+
+    def note(self, call: Any, example: PyTree) -> None:
+        leaves, structure = jax.tree.flatten((call, example))
+        key = structure, tuple(map(_like, leaves))
+        if key not in self._readings:
+            self._readings[key] = _read(*key)
+
+    def is_current(self) -> bool:
+        try:
+            return all(_same(then, _read(*key)) for key, then in self._readings.items())
+        except Exception:  # the function has changed so much that those arguments no longer fit
+            return False
 
 
-def _variables(function: types.FunctionType) -> list[Any]:
-    """What a function reads from outside, less what it assigns to, such as a count of its calls."""
-    code = function.__code__
-    found = {name: function.__globals__.get(name) for name in _names(code, "LOAD_GLOBAL")}
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        if cell != types.CellType():
-            found[name] = cell.cell_contents
-    assigned = _names(code, "STORE_GLOBAL", "STORE_DEREF")
-    kept = [value for name, value in found.items() if name not in assigned]
-    return [float(value) if type(value) is int and abs(value) < 2**53 else value for value in kept]
+def _like(leaf: Any) -> jax.ShapeDtypeStruct:
+    aval = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def _references(value: Any) -> list[Any]:
-    """The objects through which `value` can reach data."""
-    if isinstance(value, jax.tree_util.Partial):
-        return [value.func]  # its arguments are leaves, which are never stale
-    if isinstance(value, functools.partial):
-        return [value.func, *value.args, *value.keywords.values()]
-    if inspect.ismethod(value):
-        return [value.__func__, value.__self__]
-    if inspect.isfunction(value):
-        if (value.__module__ or "").partition(".")[0] in _LIBRARIES:
-            return []
-        return _variables(value)
-    if isinstance(value, dict):
-        return list(value.values())
-    if isinstance(value, list | tuple):
-        return [item for item in value if not isinstance(item, float)]
-    if type(value).__module__.partition(".")[0] in _LIBRARIES:
-        return []
-    if isinstance(value, types.ModuleType | type):
-        return []
-    return list(getattr(value, "__dict__", {}).values())
+def _read(structure: Any, leaves: Any) -> _Reading:
+    closed, _ = tracing.make_jaxpr(lambda call, x: call(x), *structure.unflatten(leaves))
+    if any(map(is_traced, closed.consts)):
+        return None
+    captured = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+    return Program(closed.jaxpr, False), captured
 
 
-def _checksum(array: np.ndarray) -> int:
-    checksum, key = zlib.crc32(array.tobytes()), id(array)
-    if key not in _CHECKSUMS:
-        weakref.finalize(array, _CHECKSUMS.pop, key, None)
-    elif _CHECKSUMS[key] != checksum and array.dtype.itemsize == 8 and is_eager():
-        # Changed in place. JAX keeps its 32-bit copy of an array while any trace refers to it.
-        jax.clear_caches()
-    _CHECKSUMS[key] = checksum
-    return checksum
+def _same(then: _Reading, now: _Reading) -> bool:
+    if then is None or now is None or then[0] != now[0]:
+        return False
+    pairs = zip(then[1], now[1], strict=True)
+    return all(a is b or np.array_equal(a, b, equal_nan=True) for a, b in pairs)
 
 
-def _captured(function: Any) -> Iterator[Hashable]:
-    """Search outwards from a function, nearest first and with a limit: it may see a lot."""
-    queue, seen = collections.deque([function]), {id(function)}
-    for _ in range(_MOST_OBJECTS):
-        if not queue:
-            return
-        value = queue.popleft()
-        if isinstance(value, float | np.floating):
-            yield repr(value)
-        elif isinstance(value, np.ndarray):
-            yield value.shape, _checksum(value)
-        elif is_traced(value):
-            yield _TRACER
-        elif isinstance(value, jax.Array):
-            yield _Identity(value)
-        else:
-            for reference in _references(value):
-                if isinstance(reference, float) or id(reference) not in seen:
-                    seen.add(id(reference))
-                    queue.append(reference)
+_EDITIONS: weakref.WeakSet[_Edition] = weakref.WeakSet()
 
 
 @node
 class Function:
-    """A callable, with a record of the arrays and numbers that it reads from its surroundings.
+    """A function of one argument. The data that `Partial` binds to it are leaves."""
 
-    JAX bakes those into the compiled program and would go on using them after they change. With
-    the record in the cache key, a change compiles afresh.
-    """
+    call: Callable[[Any], Any]
+    edition: _Edition = static()
+    snapshot: Traced | None = None  # stands in for `call` on the arguments that it was traced for
 
-    call: Callable[..., Any]
-    captured: tuple[Hashable, ...] = static()
+    def __call__(self, argument: PyTree) -> PyTree:
+        return self.call(argument)
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.call(*arguments)
+    def trace(
+        self,
+        example: PyTree,
+        apply: Callable[[Any, PyTree], PyTree] = lambda call, argument: call(argument),
+        differentiated: bool = False,
+    ) -> Traced:
+        """The function as it is now, for arguments like `example`, as `apply` calls it."""
+        call, eager = self.call, is_eager(self)
+        if self.snapshot is not None and self.snapshot.signature == tracing.signature(example):
+            call = self.snapshot
+        traced = tracing.trace(apply, call, example, differentiated or not eager)
+        if eager:
+            return jax.device_put(traced)
+        if call is self.call:
+            self.edition.note(call, example)
+        return traced
+
+    def frozen(self, traced: Traced) -> "Function":
+        """This function as it was when `traced`, whatever happens to its surroundings."""
+        return dataclasses.replace(self, snapshot=traced)
+
+    def __deepcopy__(self, _: object) -> "Function":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return as_function, (self.call, "function")  # a jaxpr cannot be pickled
+
+
+def _as_pytree(function: Any) -> Any:
+    numeric = (jax.Array, np.ndarray, np.number, int, float)
+    is_partial = isinstance(function, Partial)
+    if all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(function)):
+        if is_partial and isinstance(function.func, _JITTED):
+            return Partial(_unjitted(function.func), *function.args, **function.keywords)
+        return function
+    if is_partial:
+        function = functools.partial(function.func, *function.args, **function.keywords)
+    function = _unjitted(function)
+    return Partial(function if inspect.isroutine(function) else _Callable(function))
+
+
+def _unjitted(function: Any) -> Any:
+    """jit would answer a trace from its cache, with the data that the function first read."""
+    if inspect.ismethod(function) and jax.tree_util.all_leaves([function.__self__]):
+        return types.MethodType(_unjitted(function.__func__), function.__self__)
+    return getattr(function, "__wrapped__", function) if isinstance(function, _JITTED) else function
 
 
 def as_function(function: Any, name: str) -> Function:
@@ -139,28 +140,11 @@ def as_function(function: Any, name: str) -> Function:
         return function
     if not callable(function):
         raise TypeError(f"`{name}` must be a function, not {type(function).__name__}.")
-    leaves = jax.tree.leaves(function)
-    numeric = (jax.Array, np.ndarray, np.number, int, float)
-    if not all(isinstance(leaf, numeric) for leaf in leaves):
-        opaque = function
-        if isinstance(function, jax.tree_util.Partial):
-            opaque = functools.partial(function.func, *function.args, **function.keywords)
-        comparable = opaque if inspect.isroutine(opaque) else _Callable(opaque)
-        return Function(jax.tree_util.Partial(comparable), tuple(_captured(opaque)))
-    is_partial = isinstance(function, jax.tree_util.Partial)
-    return Function(function, tuple(_captured(function)) if is_partial else ())
-
-
-def shared_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """jax.jit, but for calls on a `Function` that closes over a tracer: the cache would leak it."""
-    jitted = jax.jit(function, **options)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        if not is_eager():
-            found = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Function))
-            if any(isinstance(x, Function) and _TRACER in x.captured for x in found):
-                return function(*arguments)
-        return jitted(*arguments)
-
-    return call
+    call = _as_pytree(function)
+    structure = jax.tree.structure(call)
+    for edition in [edition for edition in _EDITIONS if edition.structure == structure]:
+        if edition.is_current():
+            return Function(call, edition)
+        _EDITIONS.discard(edition)
+    _EDITIONS.add(edition := _Edition(structure))
+    return Function(call, edition)

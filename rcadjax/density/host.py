@@ -1,10 +1,11 @@
 """A model that JAX cannot trace, called back from inside the compiled loop."""
 
+import dataclasses
 import functools
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from rcadjax.density.workers import make_evaluator
 
 # The most coordinates handed to the model at once: 128 MB of points.
 _BATCH_ELEMENTS = 2**24
+Method = Callable[..., np.ndarray]
 
 
 def _to_words(array: Array) -> Array:
@@ -55,11 +57,22 @@ class HostDensity:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def __deepcopy__(self, _: object) -> Self:
+        return self  # as a function is
+
+    def bound(self, layout: Layout) -> Self:
+        """The model as it is now: workers that hold an older one will be sent it again."""
+        self.channel.evaluator.refresh()
+        return self
+
+    def frozen(self, bound: object) -> Self:
+        return self
+
     def __call__(self, position: PyTree) -> Array:
         position = as_position(position)
         layout = Layout.of(position)
         with self.channel.reporting_failures():
-            return self.value(layout, None, layout.flatten(position))
+            return self.bound(layout).value(layout, None, layout.flatten(position))
 
     def resolution(self, level: Array) -> Array:
         """The rounding error to expect: that of float64, but no finer than the positions'."""
@@ -77,10 +90,10 @@ class HostDensity:
         return np.where(values <= IMPOSSIBLE, -np.inf, values + log_jacobian)
 
     def value(self, layout: Layout, frame: Frame | None, z: Array) -> Array:
-        def values(frame: Frame | None, base: np.ndarray) -> np.ndarray:
-            return self.evaluate(layout, frame, base)[:, None]
+        return self._call_back(HostDensity._values, layout, 1, frame, z)[0]
 
-        return self._call_back(values, 1, frame, z)[0]
+    def _values(self, layout: Layout, frame: Frame | None, base: np.ndarray) -> np.ndarray:
+        return self.evaluate(layout, frame, base)[:, None]
 
     def differences(
         self,
@@ -93,8 +106,8 @@ class HostDensity:
     ) -> tuple[Array, Array]:
         """As `DeviceDensity.differences`, in one callback and subtracted in float64."""
         offsets = ahead[:, None] if behind is None else jnp.stack([ahead, behind], axis=1)
-        subtract = functools.partial(self._subtract, layout)
-        results = self._call_back(subtract, len(lines) + 1, frame, z, lines, offsets)
+        size = len(lines) + 1
+        results = self._call_back(HostDensity._subtract, layout, size, frame, z, lines, offsets)
         return results[:-1], results[-1]
 
     def _subtract(
@@ -132,51 +145,69 @@ class HostDensity:
         return results
 
     def _call_back(
-        self, function: Callable[..., np.ndarray], size: int, frame: Frame | None, *operands: Array
+        self, method: Method, layout: Layout, size: int, frame: Frame | None, *operands: Array
     ) -> Array:
-        """Call function(frame, stretched z, ...) once for all the particles that vmap gathers."""
+        """Call method(layout, frame, stretched z, ...) once for all that vmap gathers."""
         dtype = operands[0].dtype
-        words = dtype.itemsize // 4
-        shapes = [operand.shape for operand in operands]
-
-        def encode(array: Array) -> Array:
-            return _to_words(array) if array.dtype == dtype else array
-
-        def decode(array: Any) -> np.ndarray:
-            return _from_words(array, dtype) if array.dtype == np.uint32 else np.asarray(array)
-
-        frame_leaves, frame_structure = jax.tree.flatten(frame)
-        frame_shapes = [leaf.shape for leaf in frame_leaves]
-
-        def callback(leaves: list[Any], *encoded: Any) -> np.ndarray:
-            arrays = [decode(array) for array in encoded]
-            rank = arrays[0].ndim - 1
-            batch = np.broadcast_shapes(*(array.shape[:rank] for array in arrays))
-            z, *rest = (
-                np.broadcast_to(array, batch + shape).reshape(-1, *shape)
-                for array, shape in zip(arrays, shapes, strict=True)
-            )
-            host_frame = jax.tree.unflatten(
-                frame_structure,
-                [decode(a).reshape(shape) for a, shape in zip(leaves, frame_shapes, strict=True)],
-            )
-            results = np.full((len(z), size), np.nan)
-            if self.channel.failure is None:
-                with self.channel.keeping_failure():
-                    base = z if host_frame is None else host_frame.stretch(z, np)
-                    results = function(host_frame, base, *rest)
-            with np.errstate(over="ignore"):
-                return results.astype(dtype).view(np.uint32).reshape(*batch, size, words)
-
-        bits = jax.pure_callback(
-            callback,
-            jax.ShapeDtypeStruct((size, words), jnp.uint32),
-            [encode(jnp.asarray(leaf, dtype)) for leaf in frame_leaves],
-            *map(encode, operands),
-            vmap_method="expand_dims",
-        )
-        result = jax.lax.bitcast_convert_type(bits if words == 2 else bits[:, 0], dtype)
+        leaves, structure = jax.tree.flatten(frame)
+        arrays = (*(jnp.asarray(leaf, dtype) for leaf in leaves), *operands)
+        shapes = tuple(array.shape for array in arrays)
+        call = _Call(self.channel, method, layout, structure, shapes, dtype, size)
+        result = _without_derivative(call, *arrays)
         return jax.block_until_ready(result) if is_eager() else result
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """The host's end of one callback. Equal calls are equal, so a program around one is reused."""
+
+    channel: Channel
+    method: Method
+    layout: Layout
+    frame_structure: Any
+    shapes: tuple[tuple[int, ...], ...]  # for one particle: the frame's leaves, then the operands
+    dtype: np.dtype
+    size: int
+
+    def __call__(self, *encoded: Any) -> np.ndarray:
+        arrays = [
+            _from_words(a, self.dtype) if a.dtype == np.uint32 else np.asarray(a) for a in encoded
+        ]
+        first, pairs = self.frame_structure.num_leaves, list(zip(arrays, self.shapes, strict=True))
+        frame = self.frame_structure.unflatten([a.reshape(shape) for a, shape in pairs[:first]])
+        batch = np.broadcast_shapes(*(a.shape[: arrays[first].ndim - 1] for a in arrays[first:]))
+        z, *rest = (np.broadcast_to(a, batch + s).reshape(-1, *s) for a, s in pairs[first:])
+
+        def work() -> np.ndarray:
+            base = z if frame is None else frame.stretch(z, np)
+            return self.method(HostDensity(self.channel), self.layout, frame, base, *rest)
+
+        results = self.channel.answer(work)
+        if results is None:
+            results = np.full((len(z), self.size), np.nan)
+        with np.errstate(over="ignore"):
+            words = results.astype(self.dtype).view(np.uint32)
+        return words.reshape(*batch, self.size, self.dtype.itemsize // 4)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _without_derivative(call: _Call, *arrays: Array) -> Array:
+    words = call.dtype.itemsize // 4
+    bits = jax.pure_callback(
+        call,
+        jax.ShapeDtypeStruct((call.size, words), jnp.uint32),
+        *(_to_words(array) if array.dtype == call.dtype else array for array in arrays),
+        vmap_method="expand_dims",
+    )
+    return jax.lax.bitcast_convert_type(bits if words == 2 else bits[:, 0], call.dtype)
+
+
+@_without_derivative.defjvp
+def _refuse(*_: Any) -> NoReturn:
+    raise TypeError(
+        "A host model has no derivative, and nor has a run on one. Write the model in JAX, or take "
+        "a finite difference between two runs with the same `rng_key`."
+    )
 
 
 def host(

@@ -2,12 +2,13 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from rcadjax.base import Array
+from rcadjax.base import Array, T
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.frame import Frame
 from rcadjax.density.functions import as_function
@@ -33,6 +34,11 @@ def reporting_failures(density: Density) -> contextlib.AbstractContextManager[No
     if isinstance(density, HostDensity):
         return density.channel.reporting_failures()
     return contextlib.nullcontext()
+
+
+def on_callers_thread(density: Density, program: Callable[[], T]) -> T:
+    """Run `program`, with any host model in it called on this thread."""
+    return density.channel.serve(program) if isinstance(density, HostDensity) else program()
 
 
 def default_fd_step(resolution: Array, x: Array, length: Array) -> Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rcadjax.base import AnyArray, PyTree, is_traced
+from rcadjax.base import USE_FLOAT64, AnyArray, PyTree, is_traced
 
 
 def _is_number_list(value: Any) -> bool:
@@ -43,19 +43,21 @@ def _all_finite(array: jax.Array) -> jax.Array:
     return jnp.isfinite(array).all()
 
 
-def check_finite(position: PyTree, name: str) -> None:
+def check_finite(position: PyTree, name: str, dtype: np.dtype | None = None) -> None:
+    """Refuse NaN and infinity, and NumPy values that would overflow in `dtype`."""
     for path, leaf in jax.tree.leaves_with_path(position):
         if is_traced(leaf) or leaf.size == 0:
             continue
         with jax.ensure_compile_time_eval():
-            finite = bool(
-                _all_finite(leaf) if isinstance(leaf, jax.Array) else np.isfinite(leaf).all()
-            )
-        if not finite:
-            raise ValueError(
-                f"`{name}{jax.tree_util.keystr(path)}` holds NaN or infinity. "
-                "Start from finite values."
-            )
+            if isinstance(leaf, jax.Array):
+                size = 0.0 if _all_finite(leaf) else math.inf
+            else:
+                size = max(abs(float(leaf.max())), abs(float(leaf.min())))
+        where = f"`{name}{jax.tree_util.keystr(path)}`"
+        if not math.isfinite(size):
+            raise ValueError(f"{where} holds NaN or infinity. Start from finite values.")
+        if dtype is not None and size > float(np.finfo(dtype).max):
+            raise ValueError(f"{where} holds {size:g}, too large for {dtype}. {USE_FLOAT64}.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +80,10 @@ class Layout:
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
+
+    def example(self) -> PyTree:
+        """One position's shapes and dtype, to trace a function with."""
+        return self.structure.unflatten([jax.ShapeDtypeStruct(s, self.dtype) for s in self.shapes])
 
     def flatten(self, position: PyTree, xp: ModuleType = jnp) -> AnyArray:
         pieces = [
@@ -114,5 +120,5 @@ class Layout:
 def as_position(position: PyTree, name: str = "position") -> PyTree:
     """One position with float JAX arrays of one type as its leaves."""
     position, dtype = as_arrays(position, name)
-    check_finite(position, name)
+    check_finite(position, name, dtype)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), position)

@@ -2,16 +2,18 @@
 
 import concurrent.futures as futures
 import dataclasses
+import hashlib
 import importlib
+import io
 import os
 import pickle
 import threading
 import time
 import traceback
+import types
 import uuid
 import weakref
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -35,7 +37,7 @@ _MODELS: dict[str, "Model"] = {}
 _MODELS_KEPT = 4
 
 
-def _require(name: str) -> ModuleType:
+def _require(name: str) -> types.ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -104,6 +106,9 @@ class Evaluator:
     def __call__(self, layout: Layout, points: np.ndarray) -> np.ndarray:
         return self.model(layout, points)
 
+    def refresh(self) -> None:
+        """Take up any change to the model."""
+
     def close(self) -> None:
         """Release what the evaluator owns."""
 
@@ -163,9 +168,18 @@ class OnExecutor(Evaluator):
 
     def __init__(self, model: Model, executor: futures.Executor | None) -> None:
         super().__init__(model)
-        self._executor = executor
-        self._token = uuid.uuid4().hex
+        self._executor, self._name = executor, uuid.uuid4().bytes
+        self._token = ""  # names the model in the workers, and changes when it does
         self._dumps: Callable[[Any], bytes] = _require("cloudpickle").dumps
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Evaluator, (self.model,)  # the executor stays behind
+
+    def refresh(self) -> None:
+        if not isinstance(self._executor, futures.ThreadPoolExecutor):
+            hasher = hashlib.sha256(self._name)
+            self._pickle(types.SimpleNamespace(write=hasher.update))
+            self._token = hasher.hexdigest()
 
     def __call__(self, layout: Layout, points: np.ndarray) -> np.ndarray:
         executor = self._running()
@@ -194,8 +208,12 @@ class OnExecutor(Evaluator):
         return np.concatenate([results[i] for i in range(len(shares))])
 
     def _payload(self) -> bytes:
+        self._pickle(buffer := io.BytesIO())
+        return buffer.getvalue()
+
+    def _pickle(self, file: Any) -> None:
         try:
-            return self._dumps(self.model)
+            _require("cloudpickle").dump(self.model, file, protocol=5)
         except Exception as error:
             raise TypeError(
                 f"The model cannot be sent to a worker ({error}). Open files, locks and "
@@ -222,6 +240,9 @@ class OnPool(OnExecutor):
         self._loky = _require("loky")
         self._workers = workers
         self._stop: Callable[[], object] = lambda: None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OnPool, (self.model, self._workers)
 
     def __call__(self, layout: Layout, points: np.ndarray) -> np.ndarray:
         try:

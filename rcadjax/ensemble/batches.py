@@ -1,13 +1,14 @@
 """The tasks of `estimate`: draw particles, run them, and reduce them to moments."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from rcadjax.base import AnyArray, Array, PyTree, node, static
-from rcadjax.density.functions import Function, shared_jit
 from rcadjax.density.positions import Layout, as_position
+from rcadjax.density.tracing import Traced
 from rcadjax.ensemble import moments
 from rcadjax.ensemble.blocks import Block
 from rcadjax.ensemble.loop import Advance, observations, over_particles, without_step
@@ -21,8 +22,7 @@ class Tally(NamedTuple):
     diverged: moments.Moments
 
 
-@shared_jit
-def draw_position(draw_initial: Function, key: Array) -> PyTree:
+def draw_position(draw_initial: Callable[[Array], PyTree], key: Array) -> PyTree:
     position = draw_initial(jax.random.wrap_key_data(key, impl="threefry2x32"))
     return as_position(position, "draw_initial(key)")
 
@@ -32,8 +32,8 @@ class Batch:
     """The particles numbered from `first`, of which those below `total` count."""
 
     sampler: Sampler
-    draw_initial: Function
-    observe: Function
+    draw_initial: Traced  # of the words of a key
+    observe: Traced
     root: Array
     first: AnyArray
     total: AnyArray
@@ -42,7 +42,7 @@ class Batch:
     def begin(self, block: Block) -> tuple[PyTree, None]:
         index = self.first + block.numbers
         seeds = derive_keys(self.root, index, Purpose.START)
-        positions = jax.vmap(draw_position, in_axes=(None, 0))(self.draw_initial, seeds)
+        positions = jax.vmap(self.draw_initial)(seeds)
         keys = derive_keys(self.root, index, Purpose.PARTICLE)
         state, diverged = start_particles(Kernel(self.sampler, self.layout), positions, keys)
         return (keys, (without_step(state), diverged)), None

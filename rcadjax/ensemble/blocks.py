@@ -12,7 +12,6 @@ from jax import lax
 from jax.sharding import PartitionSpec
 
 from rcadjax.base import Array, PyTree, is_eager, x64_enabled
-from rcadjax.density.functions import shared_jit
 from rcadjax.ensemble.devices import AXIS, num_devices, padded
 from rcadjax.ensemble.moments import merge, where_rows
 from rcadjax.ensemble.plan import Plan, even_size
@@ -146,7 +145,7 @@ def _jit(function: Callable[..., Any], static: tuple[int, ...], donate: bool, op
     )
 
 
-_whole_traced = shared_jit(_whole, static_argnums=(3, 4))
+_whole_traced = jax.jit(_whole, static_argnums=(3, 4))
 _paste_in_place = jax.jit(_paste, donate_argnums=0)
 _blank_rows = jax.jit(_blank, static_argnums=1)
 

@@ -10,7 +10,6 @@ import jax
 from jax.extend.core import jaxprs_in_params
 
 from rcadjax.density.frame import Frame
-from rcadjax.density.functions import shared_jit
 from rcadjax.density.oracle import Density
 from rcadjax.density.positions import Layout
 
@@ -38,7 +37,7 @@ def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
             yield from _equations(getattr(inner, "jaxpr", inner), repeats * trips)
 
 
-@functools.partial(shared_jit, static_argnames="layout")
+@functools.partial(jax.jit, static_argnames="layout")
 def footprint(density: Density, frame: Frame | None, layout: Layout) -> Footprint:
     """The result is static, so jit is only its cache."""
     batched = jax.vmap(lambda z: density.value(layout, frame, z))

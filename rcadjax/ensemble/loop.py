@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from rcadjax.base import AnyArray, Array, PyTree, node, static
-from rcadjax.density.functions import Function
 from rcadjax.density.positions import Layout
+from rcadjax.density.tracing import Traced
 from rcadjax.ensemble import moments
 from rcadjax.ensemble.blocks import Block, unfused
 from rcadjax.kernels.random import Stream
@@ -33,7 +33,7 @@ def draw_block(kernel: Kernel, keys: Array, step: Array, on_cpu: bool) -> Array:
     return drawn.T if particles_last else drawn
 
 
-def observations(kernel: Kernel, observe: Function, state: State) -> PyTree:
+def observations(kernel: Kernel, observe: Traced, state: State) -> PyTree:
     """`observe` at each particle, as floats. A diverged particle gives NaN, whatever it returns."""
     values = jax.vmap(lambda one: observe(kernel.position(one)), in_axes=(PARTICLE_AXES,))(state)
     healthy = ~has_diverged(state)
@@ -63,7 +63,7 @@ class Advance:
     """The task of `run`. Its inputs are keys; its rows are states and divergence flags."""
 
     sampler: Sampler
-    observe: Function | None
+    observe: Traced | None
     step: AnyArray
     layout: Layout = static()
     num_steps: int = static()

@@ -1,7 +1,5 @@
 """`init` and `run`: an ensemble of independent particles held in memory."""
 
-import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from rcadjax.base import MOST, Array, Key, PyTree, check_count, is_traced, node, static
-from rcadjax.density.functions import Function, as_function, shared_jit
+from rcadjax.density.functions import as_function
 from rcadjax.density.oracle import reporting_failures
 from rcadjax.density.positions import Layout, as_arrays, check_finite
 from rcadjax.ensemble import moments
@@ -130,6 +128,7 @@ def init(
     positions, dtype = as_arrays(positions, "positions")
     count = count_particles(positions, "positions")
     layout = Layout.of(positions, dtype, batched=1)
+    sampler = sampler.bound(layout)
     mesh = choose_mesh(
         devices, footprint(sampler.density, sampler.frame, layout).calls_back, positions
     )
@@ -139,7 +138,7 @@ def init(
         capacity(mesh),
         "Use rcadjax.estimate, which holds one batch at a time, or more devices.",
     )
-    check_finite(positions, "positions")
+    check_finite(positions, "positions", dtype)
     positions = jax.tree.map(lambda leaf: distribute(leaf, dtype, mesh), positions)
     plan = make_plan(
         sampler, layout, mesh, count, layout.size if sampler.estimator.remembers else 1
@@ -170,17 +169,6 @@ def _check_match(sampler: Sampler, ensemble: Any) -> None:
             "`ensemble` was started with another kind of `sampler`. Start again from its "
             "positions: rcadjax.init(rng_key, sampler, ensemble.position)."
         )
-
-
-@jax.tree_util.register_static
-class _Bytes(int):
-    """A size that passes out of jit as a Python number."""
-
-
-@functools.partial(shared_jit, static_argnames="layout")
-def _observed_bytes(observe: Function, layout: Layout) -> _Bytes:
-    values = jax.eval_shape(observe, layout.unflatten(jnp.zeros(layout.size, layout.dtype)))
-    return _Bytes(sum(math.prod(v.shape) for v in jax.tree.leaves(values)) * layout.dtype.itemsize)
 
 
 def run(
@@ -223,9 +211,10 @@ def run(
         room,
         "Pass `donate=True` to run in place, or use rcadjax.estimate.",
     )
-    watcher = None if observe is None else as_function(observe, "observe")
-    if watcher is not None:
-        needed = held + 3 * (num_steps // every) * _observed_bytes(watcher, layout)
+    sampler, watcher = sampler.bound(layout), None
+    if observe is not None:
+        watcher = as_function(observe, "observe").trace(layout.example())
+        needed = held + 3 * (num_steps // every) * watcher.result_size * layout.dtype.itemsize
         check_fits("The trace", needed, room, "Raise `every`, or `observe` less.")
     plan = make_plan(sampler, layout, mesh, count, sweeps(sampler, layout, num_steps))
     task = Advance(sampler, watcher, state.step, layout, num_steps, every, plan.on_cpu)

@@ -1,5 +1,6 @@
 """The composition of an estimator with a dynamics, and BlackJAX's protocol around it."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 from rcadjax.base import MOST, Array, Key, PyTree, Scalar, is_eager, is_traced, node, static
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.frame import Frame
-from rcadjax.density.functions import shared_jit
+from rcadjax.density.functions import Function
 from rcadjax.density.host import HostDensity
 from rcadjax.density.oracle import Density, Oracle, reporting_failures, surrogate_gradient
 from rcadjax.density.positions import Layout, as_position
@@ -60,17 +61,30 @@ class Sampler:
     def init(self, position: PyTree, rng_key: Key | None = None) -> State:
         """The state of one particle. The key draws its velocity; without one it starts at rest."""
         position = as_position(position)
+        layout = Layout.of(position)
+        bound, key = self.bound(layout), None if rng_key is None else key_words(rng_key)
         with reporting_failures(self.density):
-            state = self._finish(
-                _init(self, position, None if rng_key is None else key_words(rng_key))
-            )
-        self.check_rounding(Layout.of(position), state.level)
+            state = self._finish(_init(bound, position, key))
+        bound.check_rounding(layout, state.level)
         return state
 
     def step(self, rng_key: Key, state: State) -> tuple[State, Info]:
         check_steps_left(state.step, 1)
+        bound = self.bound(Layout.of(state.position))
         with reporting_failures(self.density):
-            return self._finish(_step(self, key_words(rng_key), state))
+            return self._finish(_step(bound, key_words(rng_key), state))
+
+    def bound(self, layout: Layout) -> "Sampler":
+        """This sampler with the user's functions as they are now. Only such a one is compiled."""
+        if self.frame is not None:
+            self.frame.check_serves(layout)
+        step_size, surrogate = self.step_size, self.surrogate
+        if isinstance(step_size, Function):
+            step_size = step_size.trace(jax.ShapeDtypeStruct((), jnp.int32))
+        if isinstance(surrogate, DeviceDensity):
+            surrogate = surrogate.bound(layout)
+        density = self.density.bound(layout)
+        return dataclasses.replace(self, density=density, step_size=step_size, surrogate=surrogate)
 
     def _finish(self, result: PyTree) -> PyTree:
         waits = isinstance(self.density, HostDensity) and is_eager()
@@ -111,11 +125,6 @@ class Kernel:
 
     def __init__(self, sampler: Sampler, layout: Layout) -> None:
         self.sampler, self.layout = sampler, layout
-        if sampler.frame is not None and len(sampler.frame.centre) != layout.size:
-            raise ValueError(
-                f"This sampler was tuned for {len(sampler.frame.centre)} coordinates, but the "
-                f"position has {layout.size}."
-            )
         self._period = sampler.estimator.period(layout.size)
         self._constant = None if callable(sampler.step_size) else self._prepare(jnp.zeros(()))
 
@@ -231,12 +240,12 @@ def has_diverged(state: State) -> Array:
     return ~finite if state.memory is None else ~(finite & jnp.isfinite(state.memory).all(-1))
 
 
-@shared_jit
+@jax.jit
 def _init(sampler: Sampler, position: PyTree, key: Array | None) -> State:
     return Kernel(sampler, Layout.of(position)).start(position, key)
 
 
-@shared_jit
+@jax.jit
 def _step(sampler: Sampler, key: Array, state: State) -> tuple[State, Info]:
     kernel = Kernel(sampler, Layout.of(state.position))
     state = void_if_overrun(kernel.enter(state), 1)

@@ -13,7 +13,7 @@ from jax import lax
 
 from rcadjax.base import AnyArray, Array, node, static
 from rcadjax.density.host import HostDensity
-from rcadjax.density.oracle import reporting_failures
+from rcadjax.density.oracle import on_callers_thread
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble.blocks import Block, map_blocks, rows_computed
 from rcadjax.ensemble.devices import distribute
@@ -116,8 +116,9 @@ def take_chunk(problem: Problem, state: Tuning, sampler: Sampler) -> tuple[Tunin
     rows = {name: distribute(rows, layout.dtype, mesh) for name, rows in state.particles.items()}
     task = Monitor(sampler, problem.root, np.int32(state.steps), layout, steps, plan.on_cpu)
     before = getattr(problem.density, "num_evaluations", 0)
-    with reporting_failures(problem.density):
-        result, _ = map_blocks(task, rows, None, count, plan)
+    result, _ = on_callers_thread(
+        problem.density, lambda: map_blocks(task, rows, None, count, plan)
+    )
     if isinstance(problem.density, HostDensity):
         cost = problem.density.num_evaluations - before
     problem.spent += cost

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -44,6 +45,8 @@ class Problem:
     tolerance: float
     method: str
     mesh: Mesh | None
+    in_float64: Callable[[np.ndarray], np.ndarray] | None  # of x, for a model in float32
+    suspects: list[np.ndarray] = dataclasses.field(default_factory=list)  # recent invalid u
     budget: float = math.inf
     spent: int = 0
 
@@ -97,4 +100,6 @@ class Problem:
         with np.errstate(over="ignore"):
             batches = np.split(u.astype(self.layout.dtype), edges[1:-1])
         parts = [_values(self.density, frame, batch, self.layout) for batch in batches]
-        return np.concatenate(parts, dtype=np.float64)
+        values = np.concatenate(parts, dtype=np.float64)
+        self.suspects = [*self.suspects, *u[~np.isfinite(values)][:8]][-8:]
+        return values

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rcadjax.base import USE_FLOAT64
 from rcadjax.tuning.problem import Problem
 from rcadjax.tuning.state import Arrays
 from rcadjax.tuning.whitening import unwhiten
@@ -48,7 +49,6 @@ def advice(problem: Problem, roughness: float) -> str:
     remedy = (
         "Tighten the solver's tolerances, and compute in float64"
         if problem.on_host or problem.layout.dtype == np.float64
-        else "Subtract any large constant inside the model, or use float64 "
-        '(jax.config.update("jax_enable_x64", True) and a float64 start)'
+        else f"Subtract any large constant inside the model. {USE_FLOAT64}"
     )
     return f"the log-density is noisy to about {roughness:.2g}, too rough to difference. {remedy}"

@@ -1,10 +1,16 @@
 import concurrent.futures
+import contextlib
+import copy
 import gc
 import os
+import pickle
 import signal
+import sqlite3
 import textwrap
+import threading
 import traceback
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +27,7 @@ from tests.helpers import (
     finish,
     normals,
     numpy_quadratic,
+    quadratic,
     start_python,
     z_score,
 )
@@ -273,3 +280,78 @@ def test_an_adaptive_solver_with_rough_output():
     mean = np.average(grid, weights=weights)
     assert_moments(result, mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5, 0.05)
     assert result.sampler.fd_step > 0.03
+
+
+def test_differentiating_is_an_error():
+    logdensity = rcadjax.host(numpy_quadratic)
+
+    def through_run(h):
+        return evolve(rcadjax.rcad_o(logdensity, h), np.ones((2, 1)), 3).position.sum()
+
+    for function in (logdensity, through_run, jax.jit(through_run)):
+        with pytest.raises(TypeError, match="no derivative"):
+            jax.grad(function)(0.1)
+
+
+@pytest.mark.parametrize("method", ["auto", "lmc_u"])
+def test_sample_calls_the_model_on_the_callers_thread_with_ordinary_floats(method):
+    with contextlib.closing(sqlite3.connect(":memory:")) as connection:
+
+        def logdensity(x):
+            (centre,) = connection.execute("select 2").fetchone()
+            return np.log(np.exp(-722.0)) - 0.5 * (x - centre) ** 2
+
+        result = rcadjax.sample(0, rcadjax.host(logdensity, vectorized=True), 0.0, method=method)
+        assert_moments(result, 2, 1)
+        assert copy.deepcopy(result).sampler is not None
+        with pytest.warns(UserWarning, match="`sampler` is left out"):
+            np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).draws, result.draws)
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, ZeroDivisionError])
+def test_a_failure_on_the_callers_thread_ends_sample_cleanly(failure):
+    def logdensity(x):
+        if model.num_evaluations > limit:
+            raise failure
+        return -0.5 * x**2
+
+    model, threads, limit = (
+        rcadjax.host(logdensity, vectorized=True),
+        threading.active_count(),
+        4000,
+    )
+    with pytest.raises(failure):
+        rcadjax.sample(0, model, 0.0, method="lmc_u")
+    assert threading.active_count() <= threads + 1  # JAX's own may have called back
+    limit = np.inf
+    assert rcadjax.sample(0, model, 0.0, method="lmc_u").converged
+
+
+@pytest.mark.parametrize("options", [{}, {"workers": 2}, None])
+def test_results_can_be_copied_and_pickled(options):
+    with contextlib.ExitStack() as stack:
+        model = lambda x: -0.5 * (x - 1) ** 2  # noqa: E731
+        if options is not None:
+            model = stack.enter_context(rcadjax.host(model, vectorized=True, **options))
+        result = rcadjax.sample(0, model, 0.0, 100)
+        expected = evolve(result.sampler, result.positions, 2).position
+        for other in (copy.deepcopy(result), pickle.loads(cloudpickle.dumps(result))):
+            np.testing.assert_array_equal(other.draws, result.draws)
+            found = evolve(other.sampler, other.positions, 2).position
+            np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_workers_take_up_a_changed_model():
+    data = {"centre": 0.0}
+    with rcadjax.host(lambda x: -0.5 * (x - data["centre"]) ** 2, workers=2) as model:
+        for data["centre"] in (1.0, 5.0):
+            memory = rcadjax.init(0, rcadjax.rcad_o(model, 0.1), np.zeros(8)).state.memory
+            np.testing.assert_allclose(memory, -data["centre"], rtol=1e-5)
+
+
+def test_a_jax_function_around_a_host_model_compiles_once(compilations):
+    model = rcadjax.host(numpy_quadratic)
+    for _ in range(2):
+        compilations.clear()
+        evolve(rcadjax.rcad_o(lambda x: model(x) + quadratic(x), 0.1), np.ones((2, 1)), 2)
+    assert not compilations

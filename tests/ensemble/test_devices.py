@@ -1,5 +1,4 @@
 import re
-import socket
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +7,17 @@ import pytest
 
 import rcadjax
 from rcadjax.ensemble import devices
-from tests.helpers import ROOT, SIX, evolve, finish, normals, quadratic, start_python
+from tests.helpers import (
+    ROOT,
+    SIX,
+    evolve,
+    finish,
+    finish_all,
+    free_address,
+    normals,
+    quadratic,
+    start_python,
+)
 
 
 def test_one_and_four_devices_agree():
@@ -16,18 +25,9 @@ def test_one_and_four_devices_agree():
 
 
 def test_one_and_two_processes_agree():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-
     command = [ROOT / "examples/multi_host.py", "--particles", 1003, "--steps", 20]
-    command += ["--coordinator", address, "--processes", 2]
-    started = [start_python(*command, "--index", i) for i in range(2)]
-    try:
-        outputs = [finish(process) for process in started]
-    finally:
-        for process in started:
-            process.kill()
+    command += ["--coordinator", free_address(), "--processes", 2]
+    outputs = finish_all([start_python(*command, "--index", i) for i in range(2)])
     found = {line.split()[0]: float(line.split()[1]) for line in outputs[0].splitlines()[-4:]}
 
     sampler = rcadjax.rcad_u(rcadjax.targets.gaussian(10).logdensity, 0.01)

@@ -1,0 +1,145 @@
+"""The ways in which users write `bounds`: ours, and SciPy's."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from rcadjax.base import PyTree
+from rcadjax.density.bounds import Bounds
+from rcadjax.density.positions import Layout
+
+Box = np.ndarray  # shaped (2, coordinates): the lower bounds, then the upper
+
+
+def read_bounds(bounds: Any, layout: Layout, start: np.ndarray, written: PyTree) -> Bounds:
+    """`start` is flat, and `written` is the position as the user gave it."""
+    lower, upper = np.full((2, layout.size), [[-np.inf], [np.inf]])
+    coordinates = layout.unflatten(np.arange(layout.size))
+    for name, entry, part, original in _entries(bounds, coordinates, written, ""):
+        indices = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(part)] or [[]])
+        indices = indices.astype(int)
+        subject = f"`bounds` for {name}" if name else "`bounds`"
+        box = _read(entry, part, start[indices], _is_sorted(original), subject)
+        lower[indices], upper[indices] = box
+    for name, low, high in zip(layout.names(), lower, upper, strict=True):
+        if not low < high:
+            raise ValueError(
+                f"`bounds` for {name} are ({low:g}, {high:g}): put the lower bound first, "
+                "and below the upper."
+            )
+    return Bounds(tuple(lower.tolist()), tuple(upper.tolist()))
+
+
+def _fields(tree: Any) -> Any:
+    return tree._asdict() if hasattr(tree, "_asdict") else tree
+
+
+def _entries(bounds: Any, tree: PyTree, written: PyTree, path: str) -> list[tuple[Any, ...]]:
+    """Each entry of a nested dict, with its name and the part of the position that it bounds."""
+    if not isinstance(bounds, Mapping):
+        return [] if bounds is None else [(path, bounds, tree, written)]
+    children, found = _fields(tree), []
+    if not isinstance(children, Mapping):
+        raise ValueError(
+            f"`bounds` names {list(bounds)}, but {path or 'the position'} has no names. "
+            "Pass (lower, upper)."
+        )
+    for key, entry in bounds.items():
+        if key not in children:
+            raise ValueError(
+                f"`bounds` names {key!r}, which is not in {path or 'the position'}. "
+                f"Its names are {list(children)}."
+            )
+        name = f"{path}.{key}" if path else str(key)
+        found += _entries(entry, children[key], _fields(written)[key], name)
+    return found
+
+
+def _is_sorted(tree: PyTree) -> bool:
+    """Whether the position is written in the order of its coordinates. JAX sorts a dict's keys."""
+    dicts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict))
+    return all(
+        list(node) == sorted(node) and _is_sorted(list(node.values()))
+        for node in dicts
+        if isinstance(node, dict)
+    )
+
+
+def _numbers(value: Any, missing: float) -> np.ndarray:
+    array = np.array(value, object)
+    return np.where(np.equal(array, None), missing, array).astype(np.float64)  # type: ignore[call-overload]
+
+
+def _as_sides(entry: Any, part: PyTree) -> Box | None:
+    """Read (lower, upper), each of which broadcasts to every leaf."""
+    try:
+        sides = [_numbers(*side) for side in zip(entry, (-np.inf, np.inf), strict=True)]
+        shapes = [leaf.shape for leaf in jax.tree.leaves(part)]
+        return np.array(
+            [np.concatenate([np.broadcast_to(side, s).ravel() for s in shapes]) for side in sides]
+        )
+    except (TypeError, ValueError):
+        return None
+
+
+def _as_pairs(entry: Any, size: int) -> Box | None:
+    """Read one (low, high) for each coordinate."""
+    try:
+        lows, highs = zip(*((None, None) if pair is None else pair for pair in entry), strict=True)
+        box = np.array([_numbers(lows, -np.inf), _numbers(highs, np.inf)])
+    except (TypeError, ValueError):
+        return None
+    return box if box.shape == (2, size) else None
+
+
+def _read(entry: Any, part: PyTree, start: np.ndarray, in_order: bool, subject: str) -> Box:
+    if hasattr(entry, "lb") and hasattr(entry, "ub"):  # scipy.optimize.Bounds
+        sides = _as_sides((entry.lb, entry.ub), start)
+        by_coordinate, box = np.size(entry.lb) > 1, sides
+    else:
+        sides, pairs = _as_sides(entry, part), _as_pairs(entry, len(start))
+        box = sides if pairs is None else _choose(entry, sides, pairs, start, subject)
+        by_coordinate = box is pairs
+    if box is None:
+        raise ValueError(
+            f"{subject} must be (lower, upper), each a number or an array of the parameter's "
+            f"shape, or a list of {len(start)} (low, high) pairs, not {entry!r}."
+        )
+    if by_coordinate and not in_order and (box != box[:, :1]).any():
+        raise ValueError(
+            f"{subject} go by position, but the parameters are in a dict, which JAX puts in "
+            "alphabetical order. Give the bounds by name too: {name: (lower, upper), ...}."
+        )
+    return box
+
+
+def _choose(entry: Any, sides: Box | None, pairs: Box, start: np.ndarray, subject: str) -> Box:
+    """With two coordinates, [[a, b], [c, d]] can be read either way."""
+    if sides is None or np.array_equal(sides, pairs):
+        return pairs if sides is None else sides
+    of_tuples = all(pair is None or isinstance(pair, tuple) for pair in entry)
+    in_sides, in_pairs = (((box[0] < start) & (start < box[1])).all() for box in (sides, pairs))
+    if isinstance(entry, tuple):
+        return pairs if of_tuples and in_pairs and not in_sides else sides
+    if in_sides != in_pairs:
+        return sides if in_sides else pairs
+    box = pairs if of_tuples else sides
+    if in_sides:
+
+        def spelled(box: Box) -> str:
+            return f"({box[0].tolist()}, {box[1].tolist()})"
+
+        def meaning(box: Box) -> str:
+            return " and ".join(f"({low:g}, {high:g})" for low, high in box.T)
+
+        other = sides if of_tuples else pairs
+        warnings.warn(
+            f"{subject} can be read in two ways, and were taken to mean the intervals "
+            f"{meaning(box)}. To say so, write the tuple (lower, upper) = {spelled(box)}. For "
+            f"{meaning(other)}, write {spelled(other)}.",
+            stacklevel=5,
+        )
+    return box
