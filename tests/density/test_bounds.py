@@ -1,0 +1,92 @@
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from scipy.stats import truncnorm
+
+import rcadjax
+from rcadjax.density.positions import Layout, as_arrays
+from rcadjax.density.read_bounds import read_bounds
+from tests.helpers import assert_moments
+
+INF = np.inf
+
+
+def intervals(bounds, start):
+    position, _ = as_arrays(start, "start")
+    layout = Layout.of(position)
+    found = read_bounds(bounds, layout, layout.flatten(position, np), start)
+    return list(zip(found.lower, found.upper, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("bounds", "start", "expected"),
+    [
+        ([(0, 5)], [1], [(0, 5)]),
+        ([(0, 5)], 1.0, [(0, 5)]),
+        ([0, 5], [1, 1], [(0, 5), (0, 5)]),
+        ([(0, None), (None, 3), None], [1, 1, 1], [(0, INF), (-INF, 3), (-INF, INF)]),
+        (((0, 2), (0, 3), (0, 4)), [1, 1, 1], [(0, 2), (0, 3), (0, 4)]),
+        (np.array([[0, 2], [0, 3], [0, 4]]), [1, 1, 1], [(0, 2), (0, 3), (0, 4)]),
+        ([[0, 0, 0], [2, 3, 4]], [1, 1, 1], [(0, 2), (0, 3), (0, 4)]),
+        (([0, None], [None, 5]), [1, 1], [(0, INF), (-INF, 5)]),
+        (([0, 5], [2, 10]), [1, 6], [(0, 2), (5, 10)]),
+        (((0, None), (0, None)), [1, 6], [(0, INF), (0, INF)]),
+        ([(0, 5), (2, 10)], [3, 3], [(0, 5), (2, 10)]),
+        ([[0, 5], [2, 10]], [3, 3], [(0, 5), (2, 10)]),
+        ([(0, 0), (5, 10)], [3, 3], [(0, 5), (0, 10)]),
+        ([(0, 1), (1, 2)], [0.5, 1.5], [(0, 1), (1, 2)]),
+        (scipy.optimize.Bounds([0, 2], [5, INF]), [1, 6], [(0, 5), (2, INF)]),
+        (scipy.optimize.Bounds(0), {"b": 1, "a": 1}, [(0, INF), (0, INF)]),
+        ([(0, 2), (0, 3)], {"a": 1, "b": 1}, [(0, 2), (0, 3)]),
+        ({"b": [(0, 2), (0, 3)]}, {"b": [1, 1], "a": 1}, [(-INF, INF), (0, 2), (0, 3)]),
+        ({"a": scipy.optimize.Bounds(0, 2)}, {"a": 1}, [(0, 2)]),
+    ],
+)
+def test_forms_with_one_meaning(bounds, start, expected):
+    with warnings.catch_warnings(action="error"):
+        assert intervals(bounds, start) == expected
+
+
+@pytest.mark.parametrize(
+    ("bounds", "expected"),
+    [([(0, 5), (2, 10)], [(0, 5), (2, 10)]), ([[0, 5], [2, 10]], [(0, 2), (5, 10)])],
+)
+def test_a_list_with_two_meanings(bounds, expected):
+    with pytest.warns(UserWarning, match="two ways") as caught:
+        assert intervals(bounds, [1, 6]) == expected
+    message = str(caught[0].message)
+    assert f"mean the intervals {expected[0]} and {expected[1]}" in message
+    assert "([0.0, 2.0], [5.0, 10.0])" in message
+    assert "([0.0, 5.0], [2.0, 10.0])" in message
+
+
+@pytest.mark.parametrize(
+    ("bounds", "start", "message"),
+    [
+        ([(0, 2), (0, 3)], {"b": 1, "a": 1}, "by name"),
+        (scipy.optimize.Bounds([0, 0], [2, 3]), {"b": 1, "a": 1}, "by name"),
+        ([(0, 2), (0, 3), (0, 4)], [1, 1, 1, 1], r"list of 4 \(low, high\) pairs"),
+        ([(0, 2), (0, 3), (4, 0)], [1, 1, 1], r"x\[2\].*lower bound first"),
+    ],
+)
+def test_refusals(bounds, start, message):
+    with pytest.raises(ValueError, match=message):
+        intervals(bounds, start)
+
+
+def test_scipys_pairs_give_the_truncated_moments():
+    mean, sd = np.array([1.0, 6.0]), np.array([1.0, 2.0])
+    exact = truncnorm(([0, 2] - mean) / sd, ([5, 10] - mean) / sd, mean, sd)
+    with pytest.warns(UserWarning, match="two ways") as caught:
+        result = rcadjax.sample(
+            0,
+            lambda x: -0.5 * jnp.sum(((x - mean) / sd) ** 2),
+            mean,
+            num_draws=10,
+            bounds=[(0, 5), (2, 10)],
+        )
+    assert caught[0].filename == __file__
+    assert_moments(result, exact.mean(), exact.std())
