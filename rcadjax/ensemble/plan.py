@@ -54,9 +54,9 @@ class Plan:
 def _known(options: Options) -> Options:
     """Those of `options` that this XLA accepts. Any may go in a release; they only add speed."""
     try:
-        on_cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
-        probe = jax.jit(lambda x: x, compiler_options=dict(options))
-        probe.lower(jax.ShapeDtypeStruct((), "float32", sharding=on_cpu)).compile()
+        with jax.default_device("cpu"):
+            probe = jax.jit(lambda x: x, compiler_options=dict(options))
+            probe.lower(jax.ShapeDtypeStruct((), "float32")).compile()
     except Exception:
         return () if len(options) == 1 else sum((_known((one,)) for one in options), ())
     return options
