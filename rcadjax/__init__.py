@@ -1,9 +1,11 @@
 """Langevin Monte Carlo for densities that can be evaluated but not differentiated."""
 
 from rcadjax import targets, theory
-from rcadjax.checkpoint import load
-from rcadjax.density.host import host
+from rcadjax.density.host.model import host
+from rcadjax.ensemble.estimate import estimate
 from rcadjax.ensemble.run import Ensemble, init, run
+from rcadjax.inference.result import Result
+from rcadjax.inference.sample import sample
 from rcadjax.kernels.sampler import Sampler
 from rcadjax.kernels.samplers import (
     lmc_o,
@@ -17,9 +19,7 @@ from rcadjax.kernels.samplers import (
     svrg_o,
     svrg_u,
 )
-from rcadjax.result import Result
-from rcadjax.sample import sample
-from rcadjax.streaming import estimate
+from rcadjax.storage.checkpoint import load
 
 __all__ = [
     "Ensemble",

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import rcadjax
-from rcadjax import checkpoint
-from rcadjax.tuning import monitor
+from rcadjax.inference.unadjusted import monitor
+from rcadjax.storage import checkpoint
 from tests.helpers import DATA, finish_all, free_address, quadratic, start_python
 
 START = {"a": np.ones(2), "pair": (1.0, 2.0)}
@@ -56,7 +56,7 @@ def test_a_real_process_killed_while_tuning_and_in_mid_write(finished, tmp_path)
     """The process kills itself just before the rename that would commit its n-th checkpoint."""
     code = textwrap.dedent("""
         import os, re, signal, sys
-        from rcadjax import resume
+        from rcadjax.inference import resume
         from tests.test_checkpoint import go
 
         resume._SHORTEST_INTERVAL = resume._WORK_PER_SAVE = 0

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from rcadjax.base import Array, LogDensity, PyTree, node, static
-from rcadjax.density.frame import Frame
 from rcadjax.density.functions import Function
 from rcadjax.density.positions import Layout
 from rcadjax.density.tracing import Traced
+from rcadjax.frames.affine import Frame
 
 # Users write -1e30 or -1e300 to mean "impossible".
 IMPOSSIBLE = -1e30

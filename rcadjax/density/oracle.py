@@ -10,10 +10,10 @@ import jax.numpy as jnp
 
 from rcadjax.base import Array, T
 from rcadjax.density.device import DeviceDensity
-from rcadjax.density.frame import Frame
 from rcadjax.density.functions import as_function
-from rcadjax.density.host import HostDensity
+from rcadjax.density.host.model import HostDensity
 from rcadjax.density.positions import Layout
+from rcadjax.frames.affine import Frame
 
 Density = DeviceDensity | HostDensity
 

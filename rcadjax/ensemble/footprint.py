@@ -9,9 +9,9 @@ from typing import Any
 import jax
 from jax.extend.core import jaxprs_in_params
 
-from rcadjax.density.frame import Frame
 from rcadjax.density.oracle import Density
 from rcadjax.density.positions import Layout
+from rcadjax.frames.affine import Frame
 
 # A batch size that no model's own axis is likely to share, so that it marks per-particle arrays.
 _MARK = 7919

@@ -11,11 +11,11 @@ import numpy as np
 
 from rcadjax.base import MOST, Array, Key, PyTree, Scalar, is_eager, is_traced, node, static
 from rcadjax.density.device import DeviceDensity
-from rcadjax.density.frame import Frame
 from rcadjax.density.functions import Function
-from rcadjax.density.host import HostDensity
+from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, Oracle, reporting_failures, surrogate_gradient
 from rcadjax.density.positions import Layout, as_position
+from rcadjax.frames.affine import Frame
 from rcadjax.kernels.dynamics import Dynamics
 from rcadjax.kernels.estimators.base import Estimator, Flux
 from rcadjax.kernels.noise import Noise

@@ -27,7 +27,7 @@ from rcadjax.base import (
 )
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.functions import as_function
-from rcadjax.density.host import HostDensity
+from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import as_density
 from rcadjax.kernels.coordinates import as_selection
 from rcadjax.kernels.dynamics import INTEGRATORS, Dynamics, Overdamped, Underdamped

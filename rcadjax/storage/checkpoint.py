@@ -14,8 +14,8 @@ import jax
 import numpy as np
 
 from rcadjax.density.positions import Layout
-from rcadjax.result import Result, make_result
-from rcadjax.tuning.state import Tuning
+from rcadjax.inference.result import Result, make_result
+from rcadjax.inference.state import Tuning
 
 FORMAT_VERSION = 2
 _ARRAYS = "arrays.npz"

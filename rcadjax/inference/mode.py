@@ -8,9 +8,10 @@ import jax
 import numpy as np
 import optax
 
-from rcadjax.tuning import curvature, walls, warm_up, whitening
-from rcadjax.tuning.problem import Problem
-from rcadjax.tuning.state import Arrays, Tuning
+from rcadjax.inference import curvature, warm_up, whitening
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.state import Arrays, Tuning
+from rcadjax.inference.unadjusted import walls
 
 _MOST_ROUNDS = 40
 _ITERATIONS = 20

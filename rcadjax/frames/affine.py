@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.base import USE_FLOAT64, AnyArray, Array, node, static
-from rcadjax.density.bounds import Bounds
 from rcadjax.density.positions import Layout
+from rcadjax.frames.bounds import Bounds
 
 
 @node

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rcadjax.checkpoint import Saved, Store, describe_layout, digest
-from rcadjax.tuning.problem import Problem
-from rcadjax.tuning.state import Tuning
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.state import Tuning
+from rcadjax.storage.checkpoint import Saved, Store, describe_layout, digest
 
 _SHORTEST_INTERVAL = 2.0  # seconds
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time

@@ -7,6 +7,9 @@ import numpy as np
 
 from rcadjax import theory
 from rcadjax.density.oracle import surrogate_gradient
+from rcadjax.inference import roughness, whitening
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.state import Arrays, Tuning
 from rcadjax.kernels.coordinates import Cyclic, Uniform
 from rcadjax.kernels.dynamics import Dynamics, Overdamped, Splitting, Underdamped
 from rcadjax.kernels.estimators.base import Estimator
@@ -15,9 +18,6 @@ from rcadjax.kernels.estimators.rcad import Rcad
 from rcadjax.kernels.estimators.rcd import Rcd
 from rcadjax.kernels.noise import Gaussian
 from rcadjax.kernels.sampler import Sampler, StandardNormal
-from rcadjax.tuning import roughness, whitening
-from rcadjax.tuning.problem import Problem
-from rcadjax.tuning.state import Arrays, Tuning
 
 METHODS = ("auto", "rcad_o", "rcad_u", "rcd_o", "rcd_u", "lmc_o", "lmc_u")
 # Whitening makes every frequency about 1, so gamma is 1. This friction then lets means and

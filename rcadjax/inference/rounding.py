@@ -3,8 +3,8 @@
 import numpy as np
 
 from rcadjax.base import USE_FLOAT64
-from rcadjax.tuning import diagnostics
-from rcadjax.tuning.problem import Problem
+from rcadjax.inference import diagnostics
+from rcadjax.inference.problem import Problem
 
 _FIRST_LOOK, _SECOND_LOOK = 32, 1024  # draws
 _TOO_COARSE = 0.05  # an error of this size spoils differences, even if it moves no moment

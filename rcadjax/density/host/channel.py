@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.base import T, is_eager, x64_enabled
+from rcadjax.density.host.workers import Evaluator
 from rcadjax.density.positions import Layout
-from rcadjax.density.workers import Evaluator
 
 Request = tuple[Callable[[], Any], futures.Future[Any]]
 

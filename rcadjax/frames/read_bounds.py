@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from rcadjax.base import PyTree
-from rcadjax.density.bounds import Bounds
 from rcadjax.density.positions import Layout
+from rcadjax.frames.bounds import Bounds
 
 Box = np.ndarray  # shaped (2, coordinates): the lower bounds, then the upper
 

@@ -10,13 +10,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from rcadjax.base import Array
-from rcadjax.density.bounds import Bounds
 from rcadjax.density.device import DeviceDensity
-from rcadjax.density.frame import Frame
-from rcadjax.density.host import HostDensity
+from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density
 from rcadjax.density.positions import Layout
-from rcadjax.tuning.state import Arrays, Tuning
+from rcadjax.frames.affine import Frame
+from rcadjax.frames.bounds import Bounds
+from rcadjax.inference.state import Arrays, Tuning
 
 _BATCH = 64
 

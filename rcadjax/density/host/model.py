@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.base import Array, LogDensity, PyTree, check_count, is_eager, node, static
-from rcadjax.density.channel import Channel
 from rcadjax.density.device import IMPOSSIBLE
-from rcadjax.density.frame import Frame
+from rcadjax.density.host.channel import Channel
+from rcadjax.density.host.workers import make_evaluator
 from rcadjax.density.positions import Layout, as_position
-from rcadjax.density.workers import make_evaluator
+from rcadjax.frames.affine import Frame
 
 # The most coordinates handed to the model at once: 128 MB of points.
 _BATCH_ELEMENTS = 2**24

@@ -8,10 +8,17 @@ import math
 
 import numpy as np
 
-from rcadjax.tuning import diagnostics, step_size, walls, whitening
-from rcadjax.tuning.monitor import SUMS, chunk_cost, chunk_steps, replace_particles, take_chunk
-from rcadjax.tuning.problem import Problem
-from rcadjax.tuning.state import Arrays, Stage, Tuning
+from rcadjax.inference import diagnostics, whitening
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.state import Arrays, Stage, Tuning
+from rcadjax.inference.unadjusted import step_size, walls
+from rcadjax.inference.unadjusted.monitor import (
+    SUMS,
+    chunk_cost,
+    chunk_steps,
+    replace_particles,
+    take_chunk,
+)
 
 _BURN_IN, _FIRST_CHECK, _GROWTH = 4.0, 10.0, 1.5
 _MOST_MEMORY = 1 / 10  # the window must span ten autocorrelation times

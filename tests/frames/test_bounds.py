@@ -8,7 +8,7 @@ from scipy.stats import truncnorm
 
 import rcadjax
 from rcadjax.density.positions import Layout, as_arrays
-from rcadjax.density.read_bounds import read_bounds
+from rcadjax.frames.read_bounds import read_bounds
 from tests.helpers import assert_moments
 
 INF = np.inf

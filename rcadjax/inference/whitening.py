@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rcadjax.tuning.state import Arrays
+from rcadjax.inference.state import Arrays
 
 # Above this, the d x d matrix costs more than it tends to save.
 DENSE_LIMIT = 512

@@ -22,23 +22,24 @@ from rcadjax.base import (
     x64_enabled,
 )
 from rcadjax.density.device import DeviceDensity
-from rcadjax.density.host import HostDensity
+from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import as_density
 from rcadjax.density.positions import Layout, as_arrays, check_finite
 from rcadjax.density.precision import in_float64
-from rcadjax.density.read_bounds import read_bounds
 from rcadjax.ensemble.devices import capacity, check_fits, choose_mesh
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.run import count_particles
+from rcadjax.frames.read_bounds import read_bounds
+from rcadjax.inference import mode, rounding, warm_up, whitening
+from rcadjax.inference.problem import OutOfBudget, Problem
+from rcadjax.inference.result import Result, make_result
+from rcadjax.inference.resume import Keeper
+from rcadjax.inference.state import Stage, Tuning
+from rcadjax.inference.unadjusted import measure, step_size
 from rcadjax.kernels.random import key_words
 from rcadjax.kernels.samplers import as_surrogate
 from rcadjax.machine import host_memory
 from rcadjax.progress import progress_bar
-from rcadjax.result import Result, make_result
-from rcadjax.resume import Keeper
-from rcadjax.tuning import measure, mode, rounding, step_size, warm_up, whitening
-from rcadjax.tuning.problem import OutOfBudget, Problem
-from rcadjax.tuning.state import Stage, Tuning
 
 _STAGES = {
     Stage.MODE: mode.advance,

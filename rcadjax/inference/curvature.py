@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcadjax.tuning.problem import Problem
-from rcadjax.tuning.whitening import axis_rows, spectral
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.whitening import axis_rows, spectral
 
 _ROWS = 256  # axes probed at once
 _MOST_GROWTH = 1e12

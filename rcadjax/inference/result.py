@@ -15,8 +15,8 @@ import numpy as np
 
 from rcadjax.base import PyTree
 from rcadjax.density.positions import Layout
+from rcadjax.inference.state import Tuning
 from rcadjax.kernels.sampler import Sampler
-from rcadjax.tuning.state import Tuning
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

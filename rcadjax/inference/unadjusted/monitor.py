@@ -12,19 +12,19 @@ import numpy as np
 from jax import lax
 
 from rcadjax.base import AnyArray, Array, node, static
-from rcadjax.density.host import HostDensity
+from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import on_callers_thread
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble.blocks import Block, map_blocks, rows_computed
 from rcadjax.ensemble.devices import distribute
 from rcadjax.ensemble.loop import draw_block
 from rcadjax.ensemble.plan import make_plan, sweeps
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.state import Arrays, Tuning
 from rcadjax.kernels.dynamics import Splitting
 from rcadjax.kernels.estimators.base import Flux
 from rcadjax.kernels.random import Purpose, derive_keys
 from rcadjax.kernels.sampler import Kernel, Sampler, State
-from rcadjax.tuning.problem import Problem
-from rcadjax.tuning.state import Arrays, Tuning
 
 # Means over the steps, for each particle and parameter. Units are those of the frame.
 SUMS = ("position", "square", "score", "virial", "shadow")

@@ -3,9 +3,9 @@
 import numpy as np
 
 from rcadjax.base import USE_FLOAT64
-from rcadjax.tuning.problem import Problem
-from rcadjax.tuning.state import Arrays
-from rcadjax.tuning.whitening import unwhiten
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.state import Arrays
+from rcadjax.inference.whitening import unwhiten
 
 # Beyond this standard deviation, no difference narrow enough to be a derivative has any signal.
 TOO_ROUGH = 0.2

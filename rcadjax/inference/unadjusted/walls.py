@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcadjax.tuning import roughness
-from rcadjax.tuning.problem import Problem
-from rcadjax.tuning.state import Arrays, Tuning
-from rcadjax.tuning.whitening import axis_rows, spread, unwhiten
+from rcadjax.inference import roughness
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.state import Arrays, Tuning
+from rcadjax.inference.whitening import axis_rows, spread, unwhiten
 
 
 class Diagnosis(NamedTuple):

@@ -7,7 +7,7 @@ dicts of such means, shaped (particles, parameters).
 
 import numpy as np
 
-from rcadjax.tuning.state import Arrays
+from rcadjax.inference.state import Arrays
 
 
 def significance(dimension: int) -> float:

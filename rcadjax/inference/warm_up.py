@@ -5,10 +5,11 @@ Whatever the method, this uses the splitting on the whole gradient, which the fi
 
 import numpy as np
 
-from rcadjax.tuning import measure, roughness, step_size, walls, whitening
-from rcadjax.tuning.monitor import replace_particles, take_chunk
-from rcadjax.tuning.problem import Problem
-from rcadjax.tuning.state import Arrays, Stage, Tuning
+from rcadjax.inference import roughness, whitening
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.state import Arrays, Stage, Tuning
+from rcadjax.inference.unadjusted import measure, step_size, walls
+from rcadjax.inference.unadjusted.monitor import replace_particles, take_chunk
 
 _ROUND_TIME, _MOST_CHUNKS = 4.0, 16
 _SNAPSHOTS = 4

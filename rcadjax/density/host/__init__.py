@@ -1,0 +1,1 @@
+"""Models that JAX cannot trace: callbacks and worker pools."""

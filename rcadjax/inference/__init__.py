@@ -1,0 +1,1 @@
+"""`sample`: its stages, their checks, and its result."""

@@ -1,0 +1,1 @@
+"""Checkpoints: the stored format, its migrations, and when to save."""
