@@ -4,6 +4,7 @@ import dataclasses
 import math
 import operator
 from collections.abc import Callable, Collection
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -57,6 +58,11 @@ def is_eager(*values: PyTree) -> bool:
 
 def x64_enabled() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def namespace(*arrays: AnyArray) -> ModuleType:
+    """jax.numpy if any of `arrays` is JAX's, or else NumPy, which has nothing to compile."""
+    return jax.numpy if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:

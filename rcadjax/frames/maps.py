@@ -1,0 +1,120 @@
+"""Invertible maps with parameters to fit. Each starts as the identity.
+
+`forward` goes from the latent side towards the target, and `inverse` comes back. Both take vectors
+along the last axis, and also return the logarithm of their own Jacobian determinant.
+"""
+
+from typing import Protocol
+
+import jax.numpy as jnp
+import numpy as np
+
+from rcadjax.base import AnyArray, Array, namespace, node
+from rcadjax.frames import axes
+
+Mapped = tuple[Array, Array]
+_KNOTS = (-0.8, 0.8)
+_LARGEST_EXPONENT = 30.0  # keeps squares finite in float32; points beyond it are never accepted
+
+
+class Map(Protocol):
+    def forward(self, z: Array) -> Mapped: ...
+
+    def inverse(self, y: Array) -> Mapped: ...
+
+
+@node
+class Identity:
+    def forward(self, z: Array) -> Mapped:
+        return z, jnp.zeros_like(z[..., 0])
+
+    def inverse(self, y: Array) -> Mapped:
+        return self.forward(y)
+
+
+@node
+class Linear:
+    """inverse(y) = (y - shift) @ matrix, where matrix = (I + mixing) exp(log_scale)."""
+
+    shift: AnyArray
+    log_scale: AnyArray
+    mixing: AnyArray | None  # None for a diagonal map
+
+    @classmethod
+    def identity(cls, d: int, dtype: np.dtype, dense: bool) -> "Linear":
+        zeros = np.zeros(d, dtype)
+        return cls(zeros, zeros, np.zeros((d, d), dtype) if dense else None)
+
+    @property
+    def matrix(self) -> AnyArray:
+        xp = namespace(self.log_scale)
+        scale = xp.exp(self.log_scale)
+        if self.mixing is None:
+            return scale
+        return (xp.eye(len(scale), dtype=scale.dtype) + self.mixing) * scale[None]
+
+    def forward(self, z: Array) -> Mapped:
+        matrix = self.matrix
+        back = 1 / matrix if matrix.ndim == 1 else jnp.linalg.inv(matrix)
+        return axes.stretch(z, back) + self.shift, -self._log_volume(z)
+
+    def inverse(self, y: Array) -> Mapped:
+        return axes.stretch(y - self.shift, self.matrix), self._log_volume(y)
+
+    def _log_volume(self, like: Array) -> Array:
+        value = self.log_scale.sum() if self.mixing is None else jnp.linalg.slogdet(self.matrix)[1]
+        return jnp.broadcast_to(value, like.shape[:-1])
+
+
+def _sinh(s: Array) -> tuple[Array, Array]:
+    """sinh and its slope."""
+    growth = jnp.exp(jnp.clip(s, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+    return (growth - 1 / growth) / 2, (growth + 1 / growth) / 2
+
+
+def _arcsinh(t: Array) -> tuple[Array, Array]:
+    root = jnp.sqrt(1 + t * t)
+    side = jnp.where(t < 0, -1, 1).astype(t.dtype)
+    return side * jnp.log(side * t + root), 1 / root
+
+
+def _bend(s: AnyArray, angle: Array) -> tuple[Array, Array]:
+    """sinh(arcsinh(s) + angle): a hyperbola with slopes e^-angle and e^angle. -angle undoes it."""
+    root, (sinh, cosh) = jnp.sqrt(1 + s * s), _sinh(angle)
+    return cosh * s + sinh * root, cosh + sinh * s / root
+
+
+@node
+class Marginals:
+    """A monotone map of each coordinate, for skew and for light or heavy tails on either side.
+
+    It is the sinh-arcsinh map of Jones and Pewsey, with two bends between the arcsinh and the sinh.
+    """
+
+    bends: AnyArray  # (knots, d)
+    log_tail: AnyArray  # negative for tails heavier than a Gaussian's
+    skew: AnyArray
+    log_scale: AnyArray
+
+    @classmethod
+    def identity(cls, d: int, dtype: np.dtype) -> "Marginals":
+        zeros = np.zeros(d, dtype)
+        return cls(np.zeros((len(_KNOTS), d), dtype), zeros, zeros, zeros)
+
+    def inverse(self, y: Array) -> Mapped:
+        s, slope = _arcsinh(y)
+        for knot, angle in zip(_KNOTS, self.bends, strict=True):
+            bent, factor = _bend(s - knot, angle)
+            s, slope = bent - _bend(-knot, angle)[0], slope * factor
+        z, factor = _sinh(jnp.exp(self.log_tail - self.log_scale) * s + self.skew)
+        log_slope = jnp.log(slope * factor) + self.log_tail
+        return jnp.exp(self.log_scale) * z, log_slope.sum(-1)
+
+    def forward(self, z: Array) -> Mapped:
+        s, slope = _arcsinh(jnp.exp(-self.log_scale) * z)
+        s = (s - self.skew) * jnp.exp(self.log_scale - self.log_tail)
+        for knot, angle in zip(_KNOTS[::-1], self.bends[::-1], strict=True):
+            s, factor = _bend(s + _bend(-knot, angle)[0], -angle)
+            s, slope = s + knot, slope * factor
+        y, factor = _sinh(s)
+        return y, (jnp.log(slope * factor) - self.log_tail).sum(-1)
