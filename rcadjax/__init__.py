@@ -5,6 +5,7 @@ from rcadjax.density.host.model import host
 from rcadjax.ensemble.estimate import estimate
 from rcadjax.ensemble.run import Ensemble, init, run
 from rcadjax.inference.result import Result
+from rcadjax.inference.resume import load
 from rcadjax.inference.sample import sample
 from rcadjax.kernels.sampler import Sampler
 from rcadjax.kernels.samplers import (
@@ -19,7 +20,6 @@ from rcadjax.kernels.samplers import (
     svrg_o,
     svrg_u,
 )
-from rcadjax.storage.checkpoint import load
 
 __all__ = [
     "Ensemble",

@@ -28,6 +28,17 @@ def normals(*shape, dtype=np.float32):
     return np.random.default_rng(0).standard_normal(shape).astype(dtype)
 
 
+def shaken(one, size=0.1):
+    """A map with noise added to each of its parameters, but not to the order of a flow."""
+    rng = np.random.default_rng(1)
+
+    def shake(path, leaf):
+        noise = size * rng.standard_normal(leaf.shape) * (path[-1].name != "rank")
+        return (leaf + noise).astype(leaf.dtype)
+
+    return jax.tree.map_with_path(shake, one)
+
+
 def evolve(sampler, positions, steps, key=0):
     return rcadjax.run(sampler, rcadjax.init(key, sampler, positions), steps)[0]
 
@@ -39,10 +50,16 @@ def z_score(replicates, expected):
     return np.abs(replicates.mean(0) - expected) / error
 
 
+def flat(draws):
+    """Shaped (particles, draws, coordinates), in float64."""
+    leaves = [leaf.reshape(*leaf.shape[:2], -1) for leaf in jax.tree.leaves(draws)]
+    return np.concatenate(leaves, axis=2, dtype=np.float64)
+
+
 def assert_moments(result, mean, sd, tolerance=0.02):
     """Within 4.5 standard errors, plus the bias that `tolerance` allows."""
     assert result.converged, result.message
-    x = (np.asarray(result.draws, np.float64).reshape(*result.draws.shape[:2], -1) - mean) / sd
+    x = (flat(result.draws) - mean) / sd
     for replicates, expected, slack in ((x, 0, tolerance), (x**2, 1, 2 * tolerance)):
         each = replicates.mean(1)
         error = each.std(0, ddof=1) / np.sqrt(len(each))

@@ -1,15 +1,28 @@
+import dataclasses
 import shutil
 import signal
 import textwrap
 
 import chex
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import rcadjax
-from rcadjax.inference.unadjusted import monitor
-from rcadjax.storage import checkpoint
-from tests.helpers import DATA, finish_all, free_address, quadratic, start_python
+from rcadjax.inference import moves
+from rcadjax.inference.schema import SCHEMA
+from rcadjax.storage import checkpoint, version1
+from tests.helpers import (
+    DATA,
+    assert_moments,
+    evolve,
+    finish_all,
+    free_address,
+    quadratic,
+    start_python,
+    z_score,
+)
 
 START = {"a": np.ones(2), "pair": (1.0, 2.0)}
 
@@ -56,10 +69,10 @@ def test_a_real_process_killed_while_tuning_and_in_mid_write(finished, tmp_path)
     """The process kills itself just before the rename that would commit its n-th checkpoint."""
     code = textwrap.dedent("""
         import os, re, signal, sys
-        from rcadjax.inference import resume
+        from rcadjax.storage import schedule
         from tests.test_checkpoint import go
 
-        resume._SHORTEST_INTERVAL = resume._WORK_PER_SAVE = 0
+        schedule._SHORTEST_INTERVAL = schedule._WORK_PER_SAVE = 0
         left = int(sys.argv[2])
 
         def watch(event, arguments):
@@ -73,35 +86,35 @@ def test_a_real_process_killed_while_tuning_and_in_mid_write(finished, tmp_path)
         go(sys.argv[1])
     """)
     stages = []
-    for saves in (3, 4, 9):
+    for saves in (3, 14):
         process = start_python("-c", code, tmp_path, saves)
         errors = process.communicate(timeout=200)[1]
         assert process.returncode == -signal.SIGKILL, errors
-        stages.append(checkpoint.Store(tmp_path).latest().state.stage)
-    assert stages == ["finding the mode", "warming up", "checking"]
-    with pytest.raises(ValueError, match="stopped while checking"):
+        stages.append(checkpoint.Store(tmp_path).latest().run["stage"])
+    assert stages == ["finding the mode", "learning the frame"]
+    with pytest.raises(ValueError, match="stopped while learning the frame"):
         rcadjax.load(tmp_path)
     assert_same(go(tmp_path), finished[1])
 
 
 def test_ctrl_c_keeps_the_work(finished, tmp_path, monkeypatch):
-    real, chunks = monitor.map_blocks, []
+    real, sweeps = moves.take_sweep, []
 
     def interrupted(*arguments):
-        chunks.append(1)
-        if len(chunks) == 9:
+        sweeps.append(1)
+        if len(sweeps) == 9:
             raise KeyboardInterrupt
         return real(*arguments)
 
-    monkeypatch.setattr(monitor, "map_blocks", interrupted)
+    monkeypatch.setattr(moves, "take_sweep", interrupted)
     with pytest.raises(KeyboardInterrupt):
         go(tmp_path)
-    assert checkpoint.Store(tmp_path).latest().state.steps == 16
+    assert checkpoint.Store(tmp_path).latest().run["steps"] == 8
     assert_same(go(tmp_path), finished[1])
 
 
 def test_a_larger_budget_goes_on(finished, tmp_path):
-    for budget in (3000, 4000):
+    for budget in (300, 2000):
         with pytest.warns(UserWarning, match="max_evaluations"):
             stopped = go(tmp_path, max_evaluations=budget)
         assert_same(rcadjax.load(tmp_path), stopped)
@@ -151,17 +164,60 @@ def test_a_newer_format_is_refused(folder, monkeypatch):
         rcadjax.load(folder)
 
 
-def test_version_1_still_opens_and_resumes(tmp_path):
-    """The fixture's older checkpoint is from mid-run, and its newer one is finished."""
-    folder = shutil.copytree(DATA / "checkpoint-v1", tmp_path / "copy")
-    saved = rcadjax.load(folder)
-    assert saved.converged
-    expected = np.loadtxt(DATA / "checkpoint-v1-draws.txt", np.float32)
-    np.testing.assert_array_equal(saved.draws["pair"][1], expected)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_format_still_opens_and_resumes(version, tmp_path):
+    """Each fixture's older checkpoint is from mid-run, and its newer one is finished."""
+    folder = shutil.copytree(DATA / f"checkpoint-v{version}", tmp_path / "copy")
+    expected = np.loadtxt(DATA / f"checkpoint-v{version}-draws.txt", np.float32)
+    before, loaded, again = contents(folder), rcadjax.load(folder), go(folder)
+    np.testing.assert_array_equal(loaded.draws["pair"][1], expected)
+    assert loaded.converged
+    assert_same(again, loaded)
+    assert str(again.summary()) == str(loaded.summary())
+    assert contents(folder) == before
+    x = evolve(again.sampler, jax.tree.map(lambda leaf: leaf.repeat(40, 0), again.positions), 20)
+    assert z_score(x.position["a"] ** 2, 1).max() < 4
+
     shutil.rmtree(max(folder.iterdir()))
+    spent = checkpoint.Store(folder).latest().run["num_evaluations"]
     resumed = go(folder)
-    assert resumed.converged
-    assert resumed.num_warmup_evaluations == saved.num_warmup_evaluations
+    assert_moments(resumed, 0, 1)
+    assert spent < resumed.num_evaluations
+    assert_same(rcadjax.load(folder), resumed)
+
+
+def test_an_unfinished_version_1_run_goes_on_from_its_particles(tmp_path):
+    folder = shutil.copytree(DATA / "checkpoint-v1", tmp_path / "copy")
+    shutil.rmtree(max(folder.iterdir()))
+    stored = version1.read_arrays(max(folder.iterdir()))
+    x = stored["state-frame-centre"] + stored["state-particles-z"] @ stored["state-frame-axes"]
+    spent = checkpoint.Store(folder).latest().run["num_evaluations"]
+    with pytest.warns(UserWarning, match="max_evaluations"):
+        placed = go(folder, max_evaluations=spent + 500)  # too few for a sweep
+    assert placed.num_evaluations > spent
+    np.testing.assert_allclose(placed.positions["a"], x[:, :2], atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "rcad_u"])
+def test_stopping_again_and_again_changes_nothing(method, tmp_path):
+    """The target calls for fits, so every kind of state but the flow's is saved and read."""
+
+    def skewed(p):
+        return sum(jnp.sum(x - jnp.exp(x)) for x in jax.tree.leaves(p))
+
+    options = {"logdensity": skewed, "method": method, "tolerance": 0.05}
+    whole = go(None, **options)
+    for budget in np.geomspace(200, whole.num_evaluations - 1, 12):
+        with pytest.warns(UserWarning, match="max_evaluations"):
+            go(tmp_path, max_evaluations=int(budget), **options)
+    assert_same(go(tmp_path, **options), whole)
+
+
+def test_every_field_of_every_state_is_stored():
+    for kind in SCHEMA.values():
+        fields = {field.name for field in dataclasses.fields(kind.cls)}
+        assert fields - set(kind.names().values()) <= {"bounds"}, kind.cls
+        assert set(kind.names().values()) <= fields
 
 
 def test_each_of_two_distributed_processes_keeps_its_own(finished, tmp_path):

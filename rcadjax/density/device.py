@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from rcadjax.base import Array, LogDensity, PyTree, node, static
+from rcadjax.density.chart import Chart
 from rcadjax.density.functions import Function
 from rcadjax.density.positions import Layout
 from rcadjax.density.tracing import Traced
-from rcadjax.frames.affine import Frame
 
 # Users write -1e30 or -1e300 to mean "impossible".
 IMPOSSIBLE = -1e30
@@ -102,13 +102,13 @@ class DeviceDensity:
         """The rounding error to expect of a value near `level`."""
         return jnp.finfo(level.dtype).eps * (1 + jnp.abs(level))
 
-    def value(self, layout: Layout, frame: Frame | None, z: Array) -> Array:
+    def value(self, layout: Layout, frame: Chart | None, z: Array) -> Array:
         return self._at(layout, frame, z if frame is None else frame.stretch(z)).astype(z.dtype)
 
     def differences(
         self,
         layout: Layout,
-        frame: Frame | None,
+        frame: Chart | None,
         z: Array,
         lines: Array,
         ahead: Array,
@@ -143,9 +143,10 @@ class DeviceDensity:
         changes, levels = jax.lax.map(along, (lines, ahead, behind))
         return changes, levels[0]
 
-    def _at(self, layout: Layout, frame: Frame | None, point: Array) -> Array:
+    def _at(self, layout: Layout, frame: Chart | None, point: Array) -> Array:
         if frame is None:
             return self(layout.unflatten(point))
         x, log_jacobian = frame.place(point)
         value = self(layout.unflatten(x))
-        return jnp.where(value <= IMPOSSIBLE, -jnp.inf, value + log_jacobian.astype(value.dtype))
+        relative = value - jnp.asarray(frame.offset, value.dtype) + log_jacobian.astype(value.dtype)
+        return jnp.where(value <= IMPOSSIBLE, -jnp.inf, relative)

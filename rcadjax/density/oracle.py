@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from rcadjax.base import Array, T
+from rcadjax.density.chart import Chart
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.functions import as_function
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.positions import Layout
-from rcadjax.frames.affine import Frame
 
 Density = DeviceDensity | HostDensity
 
@@ -67,7 +67,7 @@ class Oracle:
 
     density: Density
     layout: Layout
-    frame: Frame | None
+    frame: Chart | None
     point: Array
     level: Array
     fd_step: Array | None
@@ -124,7 +124,7 @@ def pick(vector: Array, coordinates: Array) -> Array:
 
 
 def surrogate_gradient(
-    surrogate: DeviceDensity, layout: Layout, frame: Frame | None, z: Array
+    surrogate: DeviceDensity, layout: Layout, frame: Chart | None, z: Array
 ) -> Array:
     """The gradient of the surrogate's f. Where it has none, differences do all the work."""
     gradient = -jax.grad(lambda point: surrogate.value(layout, frame, point))(z)

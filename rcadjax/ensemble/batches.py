@@ -14,7 +14,7 @@ from rcadjax.ensemble.blocks import Block
 from rcadjax.ensemble.loop import Advance, observations, over_particles, without_step
 from rcadjax.ensemble.run import start_particles
 from rcadjax.kernels.random import Purpose, derive_keys
-from rcadjax.kernels.sampler import Kernel, Sampler
+from rcadjax.kernels.sampler import Sampler
 
 
 class Tally(NamedTuple):
@@ -44,11 +44,11 @@ class Batch:
         seeds = derive_keys(self.root, index, Purpose.START)
         positions = jax.vmap(self.draw_initial)(seeds)
         keys = derive_keys(self.root, index, Purpose.PARTICLE)
-        state, diverged = start_particles(Kernel(self.sampler, self.layout), positions, keys)
+        state, diverged = start_particles(self.sampler.kernel(self.layout), positions, keys)
         return (keys, (without_step(state), diverged)), None
 
     def measure(self, block: Block) -> tuple[None, Tally]:
-        kernel, (state, diverged) = Kernel(self.sampler, self.layout), block.inputs
+        kernel, (state, diverged) = self.sampler.kernel(self.layout), block.inputs
         valid = block.valid & (block.numbers < self.total - self.first)
         values = observations(kernel, self.observe, over_particles(kernel.enter, state))
         return None, Tally(

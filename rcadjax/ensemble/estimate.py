@@ -69,7 +69,8 @@ def estimate(
     check_finite(example, "draw_initial(key)")
     layout = Layout.of(example)
     sampler = sampler.bound(layout)
-    mesh = choose_mesh(devices, footprint(sampler.density, sampler.frame, layout).calls_back)
+    cost = footprint(sampler.density, sampler.frame, layout)
+    mesh = choose_mesh(devices, cost.calls_back)
     check_fits(
         "One particle on each device",
         4 * particle_bytes(sampler, layout) * num_devices(mesh),
@@ -81,7 +82,7 @@ def estimate(
     def batch(first: int) -> Batch:
         return Batch(sampler, draw, watcher, root, np.int32(first), np.int32(count), layout)
 
-    plan = make_plan(sampler, layout, mesh, count, sweeps(sampler, layout, num_steps))
+    plan = make_plan(cost, layout, mesh, count, sweeps(sampler, layout, num_steps))
     eager = is_eager(batch(0))
     if eager:
         tally = _in_batches(batch, plan, count, num_steps, progress)

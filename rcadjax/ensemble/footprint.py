@@ -9,9 +9,9 @@ from typing import Any
 import jax
 from jax.extend.core import jaxprs_in_params
 
+from rcadjax.density.chart import Chart
 from rcadjax.density.oracle import Density
 from rcadjax.density.positions import Layout
-from rcadjax.frames.affine import Frame
 
 # A batch size that no model's own axis is likely to share, so that it marks per-particle arrays.
 _MARK = 7919
@@ -38,7 +38,7 @@ def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
 
 
 @functools.partial(jax.jit, static_argnames="layout")
-def footprint(density: Density, frame: Frame | None, layout: Layout) -> Footprint:
+def footprint(density: Density, frame: Chart | None, layout: Layout) -> Footprint:
     """The result is static, so jit is only its cache."""
     batched = jax.vmap(lambda z: density.value(layout, frame, z))
     jaxpr = jax.make_jaxpr(batched)(jax.ShapeDtypeStruct((_MARK, layout.size), layout.dtype))

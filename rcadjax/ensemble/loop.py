@@ -11,8 +11,10 @@ from rcadjax.density.positions import Layout
 from rcadjax.density.tracing import Traced
 from rcadjax.ensemble import moments
 from rcadjax.ensemble.blocks import Block, unfused
+from rcadjax.kernels.langevin import Kernel
 from rcadjax.kernels.random import Stream
-from rcadjax.kernels.sampler import Kernel, Sampler, State, has_diverged, void_if_overrun
+from rcadjax.kernels.sampler import Sampler
+from rcadjax.kernels.state import State, has_diverged, void_if_overrun
 
 # Particles share their step count, so a branch on it stays a branch under vmap.
 PARTICLE_AXES = State(0, 0, 0, 0, None, 0)  # type: ignore[arg-type]
@@ -46,16 +48,29 @@ def observations(kernel: Kernel, observe: Traced, state: State) -> PyTree:
     return jax.tree.map(as_float, values)
 
 
+def scan_steps(
+    kernel: Kernel,
+    advance: Callable[[State, PyTree, Array, Array], tuple[State, PyTree]],
+    keys: Array,
+    state: State,
+    notes: PyTree,
+    count: int,
+    on_cpu: bool,
+) -> tuple[State, PyTree]:
+    """`advance` takes one particle's state, its `notes`, its key and the step's noise."""
+    block = jax.vmap(advance, in_axes=(PARTICLE_AXES, 0, 0, 0), out_axes=(PARTICLE_AXES, 0))
+
+    def step(carry: tuple[State, PyTree], _: None) -> tuple[tuple[State, PyTree], None]:
+        return block(*carry, keys, draw_block(kernel, keys, carry[0].step, on_cpu)), None
+
+    return lax.scan(step, (state, notes), length=count)[0] if count else (state, notes)
+
+
 def take_steps(kernel: Kernel, keys: Array, state: State, count: int, on_cpu: bool) -> State:
-    def particle(state: State, key: Array, drawn: Array) -> State:
-        return kernel.move(state, kernel.flux(state, key), drawn)
+    def advance(state: State, _: None, key: Array, drawn: Array) -> tuple[State, None]:
+        return kernel.advance(state, key, drawn)[0], None
 
-    block = jax.vmap(particle, in_axes=(PARTICLE_AXES, 0, 0), out_axes=PARTICLE_AXES)
-
-    def step(state: State, _: None) -> tuple[State, None]:
-        return block(state, keys, draw_block(kernel, keys, state.step, on_cpu)), None
-
-    return lax.scan(step, state, length=count)[0] if count else state
+    return scan_steps(kernel, advance, keys, state, None, count, on_cpu)[0]
 
 
 @node
@@ -71,7 +86,7 @@ class Advance:
     on_cpu: bool = static()
 
     def __call__(self, block: Block) -> tuple[PyTree, PyTree]:
-        kernel, keys, observe = Kernel(self.sampler, self.layout), block.inputs, self.observe
+        kernel, keys, observe = self.sampler.kernel(self.layout), block.inputs, self.observe
         state, diverged = block.rows
         state = over_particles(kernel.enter, state._replace(step=self.step))
         state = void_if_overrun(state, self.num_steps)

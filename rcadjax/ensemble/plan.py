@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 from jax.sharding import Mesh
@@ -9,7 +11,7 @@ from jax.sharding import Mesh
 from rcadjax.base import is_eager
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble import devices
-from rcadjax.ensemble.footprint import Footprint, footprint
+from rcadjax.ensemble.footprint import Footprint
 from rcadjax.kernels.sampler import Sampler
 from rcadjax.machine import num_cores
 
@@ -62,6 +64,13 @@ def _known(options: Options) -> Options:
     return options
 
 
+@functools.cache
+def quick_jit(function: Callable[..., Any], on_cpu: bool) -> Callable[..., Any]:
+    """jit for a program that takes longer to compile than all its calls take to run."""
+    options = _known((("xla_cpu_use_fusion_emitters", False),)) if on_cpu else ()
+    return jax.jit(function, compiler_options=dict(options) or None)
+
+
 def even_size(total: int, limit: int) -> int:
     """A size for equal parts of at most `limit`: a divisor of `total` if one is near."""
     fewest = -(-total // limit)
@@ -73,14 +82,14 @@ def even_size(total: int, limit: int) -> int:
 
 def sweeps(sampler: Sampler, layout: Layout, num_steps: int) -> float:
     """About how many pairs of evaluations a particle makes in `num_steps`."""
-    return num_steps * layout.size / sampler.estimator.period(layout.size)
+    kicks = max(1, getattr(sampler.dynamics, "num_kicks", 1))
+    return num_steps * kicks * layout.size / sampler.estimator.period(layout.size)
 
 
 def make_plan(
-    sampler: Sampler, layout: Layout, mesh: Mesh | None, num_particles: int, passes: float
+    cost: Footprint, layout: Layout, mesh: Mesh | None, num_particles: int, passes: float
 ) -> Plan:
     """Plan for `passes` pairs of evaluations on each of `num_particles`."""
-    cost = footprint(sampler.density, sampler.frame, layout)
     on_cpu = devices.platform(mesh) == "cpu"
     row_bytes = cost.width * layout.dtype.itemsize
     if cost.calls_back:  # one callback a step, and no particle evaluated twice

@@ -19,8 +19,10 @@ from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.loop import PARTICLE_AXES, Advance, over_particles, without_step
 from rcadjax.ensemble.plan import make_plan, sweeps
 from rcadjax.kernels.dynamics import Underdamped
+from rcadjax.kernels.langevin import Kernel
 from rcadjax.kernels.random import Purpose, derive_keys, key_words
-from rcadjax.kernels.sampler import Kernel, Sampler, State, check_steps_left, has_diverged
+from rcadjax.kernels.sampler import Sampler
+from rcadjax.kernels.state import State, check_steps_left, has_diverged
 
 
 @node
@@ -77,7 +79,7 @@ class Start:
 
     def __call__(self, block: Block) -> tuple[PyTree, None]:
         keys = derive_keys(self.root, block.numbers, Purpose.PARTICLE)
-        state, diverged = start_particles(Kernel(self.sampler, self.layout), block.inputs, keys)
+        state, diverged = start_particles(self.sampler.kernel(self.layout), block.inputs, keys)
         return (without_step(state)._replace(position=None), keys, diverged), None
 
 
@@ -129,9 +131,8 @@ def init(
     count = count_particles(positions, "positions")
     layout = Layout.of(positions, dtype, batched=1)
     sampler = sampler.bound(layout)
-    mesh = choose_mesh(
-        devices, footprint(sampler.density, sampler.frame, layout).calls_back, positions
-    )
+    cost = footprint(sampler.density, sampler.frame, layout)
+    mesh = choose_mesh(devices, cost.calls_back, positions)
     check_fits(
         f"{count:,} particles of {layout.size:,} coordinates",
         count * particle_bytes(sampler, layout),
@@ -140,9 +141,7 @@ def init(
     )
     check_finite(positions, "positions", dtype)
     positions = jax.tree.map(lambda leaf: distribute(leaf, dtype, mesh), positions)
-    plan = make_plan(
-        sampler, layout, mesh, count, layout.size if sampler.estimator.remembers else 1
-    )
+    plan = make_plan(cost, layout, mesh, count, layout.size if sampler.estimator.remembers else 1)
     with reporting_failures(sampler.density):
         task = Start(sampler, root, layout)
         (state, keys, flags), _ = map_blocks(task, positions, None, count, plan)
@@ -216,7 +215,8 @@ def run(
         watcher = as_function(observe, "observe").trace(layout.example())
         needed = held + 3 * (num_steps // every) * watcher.result_size * layout.dtype.itemsize
         check_fits("The trace", needed, room, "Raise `every`, or `observe` less.")
-    plan = make_plan(sampler, layout, mesh, count, sweeps(sampler, layout, num_steps))
+    cost = footprint(sampler.density, sampler.frame, layout)
+    plan = make_plan(cost, layout, mesh, count, sweeps(sampler, layout, num_steps))
     task = Advance(sampler, watcher, state.step, layout, num_steps, every, plan.on_cpu)
     rows = (without_step(state), ensemble.flags)
     if donate:

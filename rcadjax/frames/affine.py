@@ -1,4 +1,4 @@
-"""Whitened coordinates z, in which a posterior is roughly N(0, I)."""
+"""The outermost part of every frame: a shift, a linear map, and then the bounds."""
 
 from types import ModuleType
 
@@ -8,15 +8,17 @@ import numpy as np
 
 from rcadjax.base import USE_FLOAT64, AnyArray, Array, node, static
 from rcadjax.density.positions import Layout
+from rcadjax.frames import axes as linear
 from rcadjax.frames.bounds import Bounds
 
 
 @node
-class Frame:
-    """The map x = constrain(centre + z @ axes). A vector of `axes` stands for a diagonal matrix."""
+class Affine:
+    """x = constrain(u), with u = centre + y @ axes. The target is roughly N(0, I) in y."""
 
     centre: AnyArray
     axes: AnyArray
+    offset: AnyArray  # a typical log-density, so that float32 can hold differences from it
     bounds: Bounds = static()
 
     def check_serves(self, layout: Layout) -> None:
@@ -26,7 +28,7 @@ class Frame:
                 f"{layout.size}."
             )
         if isinstance(self.axes, np.ndarray) and self.axes.itemsize > layout.dtype.itemsize:
-            spread = np.abs(self.axes).max(0) if self.axes.ndim == 2 else np.abs(self.axes)
+            spread = linear.spread(self.axes)
             lost = (np.abs(self.centre) > 1e5 * spread) | (np.abs(np.log10(spread)) > 15)
             if lost.any():
                 raise ValueError(
@@ -34,17 +36,13 @@ class Frame:
                     f"{layout.names()[lost.argmax()]} well enough. {USE_FLOAT64}."
                 )
 
-    def stretch(self, z: AnyArray, xp: ModuleType = jnp) -> AnyArray:
-        if self.axes.ndim == 1:
-            return z * xp.broadcast_to(self.axes, z.shape)
+    def stretch(self, y: AnyArray) -> AnyArray:
         with jax.default_matmul_precision("highest"):
-            return z @ self.axes
+            return linear.stretch(y, self.axes)
 
-    def axis(self, index: AnyArray, xp: ModuleType = jnp) -> AnyArray:
+    def axis(self, index: AnyArray) -> AnyArray:
         """The stretched unit vector of one coordinate."""
-        if self.axes.ndim == 2:
-            return self.axes[index]
-        return xp.where(xp.arange(len(self.axes)) == index[..., None], self.axes, 0)
+        return linear.rows(self.axes, index)
 
     def place(self, stretched: AnyArray, xp: ModuleType = jnp) -> tuple[AnyArray, AnyArray]:
         """Return x and the log-Jacobian of the bounds.
@@ -54,14 +52,9 @@ class Frame:
         """
         return self.bounds.constrain(stretched + xp.broadcast_to(self.centre, stretched.shape), xp)
 
-    def position(self, z: AnyArray, xp: ModuleType = jnp) -> AnyArray:
-        return self.place(self.stretch(z, xp), xp)[0]
+    def position(self, y: AnyArray, xp: ModuleType = jnp) -> AnyArray:
+        return self.place(self.stretch(y), xp)[0]
 
     def whiten(self, x: Array) -> Array:
-        stretched = self.bounds.unconstrain(x, jnp) - self.centre
-        if self.axes.ndim == 1:
-            return stretched / self.axes
         with jax.default_matmul_precision("highest"):
-            # Columns may differ in scale by many decades; the solve should not see that.
-            scale = jnp.linalg.norm(self.axes, axis=0)
-            return jnp.linalg.solve((self.axes / scale[None]).T, stretched / scale)
+            return linear.shrink(self.bounds.unconstrain(x, jnp) - self.centre, self.axes)

@@ -1,89 +1,62 @@
-"""The scales of a log-density around one point, from its values alone."""
+"""Hessians by finite differences, and the axes that several of them share."""
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
-from rcadjax.inference.problem import Problem
-from rcadjax.inference.whitening import axis_rows, spectral
+from rcadjax.base import AnyArray, namespace
+from rcadjax.frames import axes as linear
 
-_ROWS = 256  # axes probed at once
-_MOST_GROWTH = 1e12
-
-
-class Scales(NamedTuple):
-    factor: np.ndarray  # of each axis, so that f bends by about 1 over its length
-    bend: np.ndarray  # the signed second difference of f that was found
-    unbent: np.ndarray  # no bend however far out: flat, or a straight slope
-    blocked: np.ndarray  # not finite on one side, however close in
+_ELEMENTS = 2**21  # coordinates evaluated at once
+_ROTATIONS = 60
 
 
-def reach(problem: Problem, value: float) -> float:
-    """How many standard deviations a probe must span for its bend to stand clear of rounding."""
-    return max(1.0, 300 * problem.precision * abs(value)) ** 0.5
+def hessian(
+    evaluate: Callable[[AnyArray], AnyArray], centre: AnyArray, axes: AnyArray, length: AnyArray
+) -> AnyArray:
+    """The Hessian of -log p along `axes`, from d (d + 1) + 1 evaluations."""
+    xp, d = namespace(centre, axes), len(centre)
+    first, second = np.triu_indices(d)
+    sums, size = [], max(1, _ELEMENTS // d)
+    for start in range(0, len(first), size):
+        i, j = first[start : start + size], second[start : start + size]
+        shifts = length * (axes[i] + axes[j] * (i != j)[:, None])
+        shifts = xp.concatenate([shifts, -shifts, 0 * shifts[: int(not start)]])
+        values = evaluate(centre[None] + shifts)
+        if not start:
+            middle = values[-1]
+        sums.append(2 * middle - values[: len(i)] - values[len(i) : 2 * len(i)])
+    places = np.empty((d, d), int)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    bends = xp.concatenate(sums)[places] / length**2
+    single = xp.diag(bends)
+    return xp.where(np.eye(d, dtype=bool), bends, (bends - single[:, None] - single[None]) / 2)
 
 
-def both_sides(
-    problem: Problem, centre: np.ndarray, axes: np.ndarray, indices: np.ndarray, length: np.ndarray
-) -> np.ndarray:
-    """The log-density at centre + and - length * axis, shaped (2, len(indices))."""
-    values = []
-    for start in range(0, len(indices), _ROWS):
-        part = slice(start, start + _ROWS)
-        shifts = length[part, None] * axis_rows(axes, indices[part])
-        values.append(problem.evaluate(centre + np.concatenate([shifts, -shifts])).reshape(2, -1))
-    return np.concatenate(values, axis=1)
+def difference_length(error: AnyArray, d: int) -> AnyArray:
+    """As short as an `error` in each value allows, given that d entries in a row add theirs up."""
+    return namespace(error).sqrt(namespace(error).maximum(100 * error * d**0.5, 0.01))
 
 
-def find_scales(problem: Problem, centre: np.ndarray, axes: np.ndarray, value: float) -> Scales:
-    """Search each axis for the length over which f bends by about 1.
+def shared_axes(hessians: AnyArray) -> AnyArray:
+    """Rows that make all these Hessians as nearly diagonal as they can be.
 
-    Differences this wide see through rounding, solver noise and a curvature of zero at the centre.
+    If the target is a product of densities along some axes, its Hessian at every point is diagonal
+    along them. The first Hessian whitens the rest. They are then turned by steps that each solve,
+    for every pair of axes at once, for the small angle that best clears their entries.
     """
-    d, span = problem.dimension, reach(problem, value)
-    length, bend = np.full(d, span), np.zeros(d)
-    short, long = np.zeros(d), np.full(d, np.inf)
-    active = np.arange(d)
-    for _ in range(40):
-        sides = both_sides(problem, centre, axes, active, length[active])
-        bend[active] = (2 * value - sides.sum(0)) / span**2
-        size = np.where(np.isfinite(bend), np.abs(bend), np.inf)
-        # Far along a straight slope, a bend below the rounding of the two ends is no bend.
-        size[active] *= ~(size[active] * span**2 < 10 * problem.precision * np.abs(sides).sum(0))
-        short, long = np.where(size < 0.3, length, short), np.where(size > 3, length, long)
-        searching = ((size < 0.3) | (size > 3)) & (long > 1.3 * short) & (short < _MOST_GROWTH)
-        active = np.flatnonzero(searching)
-        if not len(active):
-            break
-        guess = length / np.sqrt(np.clip(size, 1 / 64, 64))
-        bracketed = (short > 0) & np.isfinite(long)
-        middle = np.sqrt(short * np.where(bracketed, long, 0))
-        length = np.where(searching, np.where(bracketed, middle, guess), length)
-    unbent = short >= _MOST_GROWTH
-    settled = (size >= 0.3) & (size <= 3)
-    # Up against a wall, the probe shrinks to nothing, or into the rounding of the centre.
-    lost = short[:, None] * np.abs(axes) if axes.ndim == 2 else (short * np.abs(axes))[:, None]
-    grain = problem.precision * np.abs(centre[None] if axes.ndim == 2 else centre[:, None])
-    blocked = ~settled & np.isfinite(long) & (lost <= 2 * grain).all(1)
-    factor = np.where(settled, length / np.sqrt(np.clip(size, 0.3, 3)), short) / span
-    factor = np.where(unbent | blocked | (factor == 0), 1.0, factor)
-    return Scales(factor, np.where(settled, bend, 0), unbent, blocked)
-
-
-def decorrelation(
-    problem: Problem, centre: np.ndarray, axes: np.ndarray, value: float
-) -> np.ndarray:
-    """H^(-1/2), for a finite-difference Hessian H along axes that have been scaled already."""
-    d, length = problem.dimension, reach(problem, value) / 2
-    single = 2 * value - both_sides(problem, centre, axes, np.arange(d), np.full(d, length)).sum(0)
-    hessian = np.diag(single)
-    first, second = np.triu_indices(d, 1)
-    for start in range(0, len(first), 16 * _ROWS):
-        i, j = first[start : start + 16 * _ROWS], second[start : start + 16 * _ROWS]
-        shifts = length * (axes[i] + axes[j])
-        values = problem.evaluate(centre + np.concatenate([shifts, -shifts])).reshape(2, -1)
-        with np.errstate(invalid="ignore"):
-            hessian[i, j] = hessian[j, i] = (2 * value - values.sum(0) - single[i] - single[j]) / 2
-    hessian = np.where(np.isfinite(hessian), hessian / length**2, np.eye(d))
-    # The floor lets one round lengthen an axis a hundredfold. The next round measures it afresh.
-    return spectral(hessian, lambda values: np.clip(np.abs(values), 1e-4, 1e4) ** -0.5)
+    xp, identity = namespace(hessians), np.eye(hessians.shape[-1], dtype=hessians.dtype)
+    root = linear.spectral(hessians[0], lambda values: xp.maximum(xp.abs(values), 1e-3) ** -0.5)
+    whitened = root @ hessians[1:] @ root
+    turn = xp.linalg.eigh(whitened[0])[1]
+    for _ in range(_ROTATIONS):
+        turned = turn.T @ whitened @ turn
+        diagonal = xp.diagonal(turned, axis1=1, axis2=2)
+        gaps = diagonal[:, None] - diagonal[:, :, None]
+        along, across = (gaps**2 - 4 * turned**2).sum(0), 4 * (gaps * turned).sum(0)
+        angles = xp.triu(xp.arctan2(across, along) / 4, 1)
+        # Large angles that share an axis interfere, so each is damped by the others in its rows.
+        crowding = (angles**2).sum(0) + (angles**2).sum(1)
+        angles = (angles - angles.T) / xp.sqrt(1 + 2 * (crowding[:, None] + crowding[None]))
+        turn = turn @ xp.linalg.solve(identity - angles / 2, identity + angles / 2)
+    return turn.T @ root

@@ -1,24 +1,32 @@
-"""What `sample` was asked, and the one door through which tuning evaluates the model."""
+"""What `sample` was asked, and the one door through which its stages evaluate the model."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rcadjax.base import Array
-from rcadjax.density.device import DeviceDensity
+from rcadjax.base import AnyArray, Array, PyTree, node, static
+from rcadjax.density.device import IMPOSSIBLE, DeviceDensity
 from rcadjax.density.host.model import HostDensity
-from rcadjax.density.oracle import Density
+from rcadjax.density.oracle import Density, on_callers_thread
 from rcadjax.density.positions import Layout
-from rcadjax.frames.affine import Frame
+from rcadjax.ensemble.blocks import Block, Task, map_blocks, rows_computed
+from rcadjax.ensemble.devices import AXIS, distribute, platform
+from rcadjax.ensemble.footprint import footprint
+from rcadjax.ensemble.plan import make_plan, quick_jit
+from rcadjax.frames import axes as linear
+from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
-from rcadjax.inference.state import Arrays, Tuning
 
-_BATCH = 64
+# The frame is learned with this many particles, however few or many are asked for.
+_FEWEST_LEARNERS, _MOST_LEARNERS = 256, 1024
+_SMALL_BATCH, _LARGE_BATCH = 16, 256
 
 
 class OutOfBudget(Exception):
@@ -26,16 +34,30 @@ class OutOfBudget(Exception):
 
 
 @functools.partial(jax.jit, static_argnames="layout")
-def _values(density: DeviceDensity, frame: Frame, points: Array, layout: Layout) -> Array:
-    return jax.vmap(lambda u: density.value(layout, frame, u))(points)
+def _values(density: DeviceDensity, x: Array, layout: Layout) -> Array:
+    return jax.vmap(density)(layout.unflatten(x))
+
+
+@node
+class _Evaluate:
+    density: DeviceDensity
+    frame: Affine
+    layout: Layout = static()
+
+    def __call__(self, block: Block) -> tuple[tuple[Array, Array], None]:
+        x, log_jacobian = self.frame.place(self.frame.stretch(block.inputs))
+        values = jax.vmap(self.density)(self.layout.unflatten(x))
+        relative = (values - self.frame.offset).astype(x.dtype) + log_jacobian
+        return (x, jnp.where(values <= IMPOSSIBLE, -jnp.inf, relative)), None
 
 
 @dataclasses.dataclass
 class Problem:
-    """Points called u are flat and unconstrained; points called z are whitened too."""
+    """x is a flat position, u is x unconstrained, y is u whitened, and z is y's latent normal."""
 
     density: Density
     surrogate: DeviceDensity | None
+    in_float64: Callable[[np.ndarray], np.ndarray] | None  # of x, for a model in float32
     layout: Layout
     bounds: Bounds
     start: np.ndarray  # rows of u: the user's one position, or their ensemble
@@ -45,14 +67,16 @@ class Problem:
     tolerance: float
     method: str
     mesh: Mesh | None
-    in_float64: Callable[[np.ndarray], np.ndarray] | None  # of x, for a model in float32
-    suspects: list[np.ndarray] = dataclasses.field(default_factory=list)  # recent invalid u
     budget: float = math.inf
     spent: int = 0
 
     @property
     def dimension(self) -> int:
         return self.layout.size
+
+    @property
+    def num_learners(self) -> int:
+        return min(max(self.num_particles, _FEWEST_LEARNERS), _MOST_LEARNERS)
 
     @property
     def on_host(self) -> bool:
@@ -66,12 +90,19 @@ class Problem:
     def name(self, index: int | np.integer) -> str:
         return self.layout.names()[index]
 
-    def rng(self, state: Tuning) -> np.random.Generator:
-        return np.random.default_rng([*self.root.tolist(), state.tick])
+    def name_along(self, axes: np.ndarray, index: int | np.integer) -> str:
+        """The parameter that one of these axes moves most."""
+        row = linear.rows(axes, np.array([index]))[0]
+        return self.name(np.abs(row / linear.spread(axes)).argmax())
 
-    def frame(self, arrays: Arrays) -> Frame:
-        centre, axes = (arrays[name].astype(self.layout.dtype) for name in ("centre", "axes"))
-        return Frame(centre, axes, self.bounds)
+    def rng(self, tick: int) -> np.random.Generator:
+        return np.random.default_rng([*self.root.tolist(), tick])
+
+    def affine(self, centre: np.ndarray, axes: np.ndarray, offset: AnyArray) -> Affine:
+        dtype = self.layout.dtype
+        return Affine(
+            centre.astype(dtype), axes.astype(dtype), np.asarray(offset, dtype), self.bounds
+        )
 
     def positions(self, u: np.ndarray) -> np.ndarray:
         """Flat positions in the user's units and dtype, strictly inside the bounds."""
@@ -79,27 +110,68 @@ class Problem:
             x = self.bounds.constrain(u, np)[0].astype(self.layout.dtype)
         return np.clip(x, *self.bounds.interior(self.layout.dtype))
 
+    def place(self, rows: PyTree) -> PyTree:
+        """Put arrays with a row for each particle on the devices, split if they divide evenly."""
+        if self.mesh is None:
+            return jax.device_put(rows)
+        even = len(jax.tree.leaves(rows)[0]) % self.mesh.size == 0
+        spec = PartitionSpec(AXIS) if even else PartitionSpec()
+        return jax.device_put(rows, NamedSharding(self.mesh, spec))
+
+    def jit(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return quick_jit(function, platform(self.mesh) == "cpu")
+
     def require(self, evaluations: int) -> None:
         if self.spent + evaluations > self.budget:
             raise OutOfBudget
 
-    def evaluate(self, u: np.ndarray) -> np.ndarray:
-        """The log-density of each row, with the bounds' Jacobian. Counts against the budget."""
-        self.require(len(u))
-        identity = {"centre": np.zeros(self.dimension), "axes": np.ones(self.dimension)}
-        frame = self.frame(identity)
+    def evaluate_raw(self, x: np.ndarray) -> np.ndarray:
+        """The user's own value at each row, as float64. Counts against the budget."""
         if isinstance(self.density, HostDensity):
+            self.require(len(x))
             before = self.density.num_evaluations
-            values = self.density.evaluate(self.layout, frame, u)
+            values = self.density.evaluate(self.layout, None, x.astype(np.float64))
             self.spent += self.density.num_evaluations - before
             return values
-        self.spent += len(u)
-        # Two batch sizes mean two compilations, and no evaluation spent on padding.
-        whole = len(u) - len(u) % _BATCH
-        edges = [*range(0, whole, _BATCH), *range(whole, len(u) + 1)]
-        with np.errstate(over="ignore"):
-            batches = np.split(u.astype(self.layout.dtype), edges[1:-1])
-        parts = [_values(self.density, frame, batch, self.layout) for batch in batches]
-        values = np.concatenate(parts, dtype=np.float64)
-        self.suspects = [*self.suspects, *u[~np.isfinite(values)][:8]][-8:]
-        return values
+        # Rows go in batches of two sizes, so that there are only two programs to compile.
+        padded = np.pad(x, ((0, -len(x) % _SMALL_BATCH), (0, 0)), mode="edge")
+        self.require(len(padded))
+        self.spent += len(padded)
+        whole = len(padded) - len(padded) % _LARGE_BATCH if len(x) > 4 * _LARGE_BATCH else 0
+        edges = [*range(0, whole, _LARGE_BATCH), *range(whole, len(padded), _SMALL_BATCH)]
+        parts = [_values(self.density, part, self.layout) for part in np.split(padded, edges[1:])]
+        return np.concatenate(parts, dtype=np.float64)[: len(x)]
+
+    def evaluate(self, u: np.ndarray) -> np.ndarray:
+        """The log-density of each row, with the bounds' Jacobian; -inf where it is not finite."""
+        values = self.evaluate_raw(self.positions(u))
+        valid = np.isfinite(values) & (values > IMPOSSIBLE) & np.isfinite(u).all(1)
+        return np.where(valid, values + self.bounds.constrain(u, np)[1], -np.inf)
+
+    def evaluate_ensemble(self, frame: Affine, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The position of each row and its value less the frame's offset, on the devices."""
+        if isinstance(self.density, DeviceDensity):
+            return self.map(_Evaluate(self.density, frame, self.layout), frame, y, 1)
+        u = frame.centre + frame.stretch(np.asarray(y, np.float64))
+        x = self.positions(u)
+        values = self.evaluate_raw(x)
+        relative = values - frame.offset + self.bounds.constrain(u, np)[1]
+        return x, np.where(values <= IMPOSSIBLE, -np.inf, relative).astype(x.dtype)
+
+    def map(self, task: Task, frame: Affine, rows: PyTree, evaluations: int) -> PyTree:
+        """Apply a task that makes so many `evaluations` for each of `rows`, on every device."""
+        count = len(jax.tree.leaves(rows)[0])
+        cost = footprint(self.density, frame, self.layout)
+        plan = make_plan(cost, self.layout, self.mesh, count, evaluations / 2)
+        planned = rows_computed(count, plan) * evaluations
+        self.require(planned)
+        if self.mesh is not None:
+            rows = jax.tree.map(lambda leaf: distribute(leaf, leaf.dtype, self.mesh), rows)
+        before = getattr(self.density, "num_evaluations", 0)
+        result, _ = on_callers_thread(
+            self.density, lambda: map_blocks(task, rows, None, count, plan)
+        )
+        self.spent += getattr(self.density, "num_evaluations", planned) - before
+        if self.mesh is not None and count % self.mesh.size:
+            return self.place(jax.tree.map(lambda leaf: leaf[:count], result))
+        return result

@@ -15,7 +15,7 @@ import numpy as np
 
 from rcadjax.base import PyTree
 from rcadjax.density.positions import Layout
-from rcadjax.inference.state import Tuning
+from rcadjax.inference.state import Outcome
 from rcadjax.kernels.sampler import Sampler
 
 
@@ -70,9 +70,9 @@ class Result:
     converged: bool
     message: str  # why it has not converged, or what else was noticed; may be empty
     num_evaluations: int  # tuning included
-    num_warmup_evaluations: int  # the part spent on the mode and the whitening
-    bias: PyTree  # the measured relative bias of each standard deviation; NaN if not measured
-    num_divergences: int  # particles replaced after a wild step, once warm-up had ended
+    num_warmup_evaluations: int  # the part spent before the sampler was last changed
+    bias: PyTree  # the relative bias of each standard deviation: 0 if exact, NaN if not known
+    num_divergences: int  # particles replaced after an unstable step of a named method
     num_invalid: int  # particle steps that met a log-density that was not finite
     invalid_position: PyTree | None  # one point at which it was not
     sampler: Sampler | None  # tuned, for `init` and `run`; None if loaded without the model
@@ -158,19 +158,19 @@ def _if_possible(convert: Callable[[Any], Any], sampler: Any) -> Any:
         return None
 
 
-def make_result(state: Tuning, layout: Layout, sampler: Sampler | None) -> Result:
-    """`state` is final: it has at least one draw, and any invalid point in the user's units."""
-    draws = np.stack([state.draws[str(i)] for i in range(len(state.draws))], axis=1)
-    text = state.obstacle or state.remark
+def make_result(outcome: Outcome, layout: Layout, sampler: Sampler | None) -> Result:
+    text, point = outcome.obstacle or outcome.remark, outcome.invalid_position
     return Result(
-        draws=layout.unflatten(draws),
-        converged=not state.obstacle,
+        draws=layout.unflatten(np.stack(outcome.draws, axis=1)),
+        converged=not outcome.obstacle,
         message=text and f"{text[0].upper()}{text[1:]}{'' if text.endswith('?') else '.'}",
-        num_evaluations=state.num_evaluations,
-        num_warmup_evaluations=state.num_warmup_evaluations or state.num_evaluations,
-        bias=layout.unflatten(state.report.get("bias", np.full(layout.size, np.nan))),
-        num_divergences=state.num_divergences,
-        num_invalid=state.num_invalid,
-        invalid_position=layout.unflatten(state.invalid["x"]) if state.invalid else None,
+        num_evaluations=outcome.num_evaluations,
+        num_warmup_evaluations=outcome.num_warmup_evaluations or outcome.num_evaluations,
+        bias=layout.unflatten(
+            np.full(layout.size, np.nan) if outcome.bias is None else outcome.bias
+        ),
+        num_divergences=outcome.num_divergences,
+        num_invalid=outcome.num_invalid,
+        invalid_position=None if point is None else layout.unflatten(point),
         sampler=sampler,
     )

@@ -1,17 +1,21 @@
-"""When `sample` saves, and whether a checkpoint belongs to the call that finds it."""
+"""Checkpoints as `sample` uses them: whether one belongs to the call that finds it, and `load`."""
 
+import dataclasses
 import os
-import time
 from typing import Any
 
+import jax
 import numpy as np
 
+from rcadjax.density.positions import Layout
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.state import Tuning
-from rcadjax.storage.checkpoint import Saved, Store, describe_layout, digest
-
-_SHORTEST_INTERVAL = 2.0  # seconds
-_WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
+from rcadjax.inference.result import Result, make_result
+from rcadjax.inference.schema import SCHEMA
+from rcadjax.inference.state import Outcome, Run
+from rcadjax.storage.checkpoint import Saved, Store, digest
+from rcadjax.storage.records import from_record, to_record
+from rcadjax.storage.schedule import Schedule
+from rcadjax.storage.structure import describe_layout, rebuild
 
 
 def _settings(problem: Problem) -> dict[str, Any]:
@@ -33,60 +37,95 @@ def _settings(problem: Problem) -> dict[str, Any]:
     }
 
 
-class Keeper:
-    """Keeps one call's state in a checkpoint folder. With no path it does nothing."""
+class Checkpoint:
+    """Keeps one call's run in a folder. With no path it does nothing."""
 
     def __init__(self, problem: Problem, path: str | os.PathLike[str] | None) -> None:
         self._problem, self._store = problem, None if path is None else Store(path)
         self._saved: tuple[int, bool] | None = None
-        self._stage, self._due = "", 0.0
+        self._schedule = Schedule()
 
-    def resume(self) -> Tuning:
-        saved = None if self._store is None else self._store.latest()
-        if saved is None or not saved.state.tick:
-            self.save(Tuning())  # a folder that cannot be written should fail before the work
-            return Tuning()
+    def resume(self) -> tuple[Run, Outcome | None]:
+        problem, saved = self._problem, None if self._store is None else self._store.latest()
+        if saved is None or not saved.run["tick"]:
+            self.save(Run())  # a folder that cannot be written should fail before the work
+            return Run(), None
+        extra = {"affine": {"bounds": problem.bounds}}
+        run, outcome = from_record([saved.run, saved.outcome], SCHEMA, extra)
         differences = [
             name
             if name in ("bounds", "initial_position", "structure")
             else f"{name} (was {saved.settings[name]}, now {value})"
-            for name, value in _settings(self._problem).items()
-            if saved.settings[name] != value and not (name == "dtype" and self._problem.on_host)
-        ] or self._model_differences(saved.state)
+            for name, value in _settings(problem).items()
+            if saved.settings[name] != value and not (name == "dtype" and problem.on_host)
+        ] or self._model_differences(run)
         if differences:
             raise ValueError(
                 "The checkpoint belongs to another run, which differs in "
                 f"{', '.join(differences)}. It has been left as it is. Use the same arguments, or "
                 "another `checkpoint` path."
             )
-        self._saved = saved.state.tick, saved.final is not None
-        return saved.state
+        self._saved = run.tick, outcome is not None
+        if run.frame is not None:
+            run = run.replace(
+                frame=problem.affine(run.frame.centre, run.frame.axes, run.frame.offset)
+            )
+        if run.particles is not None:
+            run = run.replace(particles=problem.place(run.particles))
+        return run, outcome
 
-    def _model_differences(self, state: Tuning) -> list[str]:
+    def _model_differences(self, run: Run) -> list[str]:
         """Evaluate the model at a few points whose values were saved. These are not counted."""
-        if not state.witness:
+        if run.fingerprint is None:
             return []
-        then, now = state.witness["values"], self._problem.evaluate(state.witness["u"])
-        slack = 30 * self._problem.precision * (1 + np.abs(then)) + 10 * state.roughness + 1e-6
-        changed = np.flatnonzero(np.isfinite(then) & ~(np.abs(now - then) <= slack))
+        then, now = run.fingerprint.values, self._problem.evaluate(run.fingerprint.u)
+        slack = 30 * self._problem.precision * (1 + np.abs(then)) + 10 * run.roughness + 1e-6
+        if run.search is not None:
+            slack += 10 * run.search.climb.noise
+        with np.errstate(invalid="ignore"):
+            changed = np.flatnonzero(np.isfinite(then) & ~(np.abs(now - then) <= slack))
         return [
             f"logdensity (was {then[i]:.9g} at a saved point, now {now[i]:.9g})"
             for i in changed[:1]
         ]
 
-    def offer(self, state: Tuning) -> None:
-        """Save if a stage has ended or enough time has passed. The draws never depend on this."""
-        if state.stage != self._stage or time.monotonic() >= self._due:
-            self.save(state)
+    def offer(self, run: Run) -> None:
+        """Save if that is due. The draws never depend on this."""
+        if self._schedule.is_due(run.stage):
+            self.save(run)
 
-    def save(self, state: Tuning, final: Tuning | None = None) -> None:
-        if self._store is None or self._saved in (
-            (state.tick, True),
-            (state.tick, final is not None),
-        ):
+    def save(self, run: Run, outcome: Outcome | None = None) -> None:
+        mark = run.tick, outcome is not None
+        if self._store is None or self._saved in (mark, (run.tick, True)):
             return
-        started = time.monotonic()
-        self._store.save(Saved(_settings(self._problem), state, final))
-        self._saved, self._stage = (state.tick, final is not None), state.stage
-        spent = time.monotonic() - started
-        self._due = time.monotonic() + max(_SHORTEST_INTERVAL, _WORK_PER_SAVE * spent)
+        with self._schedule.saving(run.stage):
+            self._store.save(Saved(_settings(self._problem), *to_record((run, outcome), SCHEMA)))
+        self._saved = mark
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """The result that `sample(..., checkpoint=path)` returned. The model is not needed.
+
+    Named tuples and other classes in the position come back as dicts, and `sampler` is None.
+    """
+    saved = Store(path).latest()
+    if saved is None:
+        raise FileNotFoundError(f"There is no checkpoint in {path}.")
+    if saved.outcome is None:
+        raise ValueError(
+            f"The run in {path} stopped while {saved.run['stage']}. Call `sample` again with the "
+            "same arguments to finish it."
+        )
+    shapes = tuple(tuple(shape) for shape in saved.settings["shapes"])
+    layout = Layout(
+        jax.tree.structure([0] * len(shapes)), shapes, np.dtype(saved.settings["dtype"])
+    )
+    result = make_result(from_record(saved.outcome, SCHEMA, {}), layout, None)
+    return dataclasses.replace(
+        result,
+        **{
+            name: rebuild(saved.settings["structure"], getattr(result, name))
+            for name in ("draws", "bias", "invalid_position")
+            if getattr(result, name) is not None
+        },
+    )

@@ -1,36 +1,45 @@
-"""How noisy a log-density is, and the finite difference that suits it. Lengths are whitened."""
+"""How noisy a log-density is, and the finite difference that suits it. Lengths are whitened.
+
+The measure is Moré and Wild's ECnoise: differences of high order along a short line remove a smooth
+function, and leave noise of variance sigma^2 with variance binomial(10, 5) sigma^2.
+"""
 
 import numpy as np
 
-from rcadjax.base import USE_FLOAT64
-from rcadjax.inference.problem import Problem
-from rcadjax.inference.state import Arrays
-from rcadjax.inference.whitening import unwhiten
+from rcadjax.base import AnyArray, namespace
 
-# Beyond this standard deviation, no difference narrow enough to be a derivative has any signal.
-TOO_ROUGH = 0.2
-_LINES, _POINTS, _SPACING = 16, 8, 0.05
+_POINTS, _SPACING = 8, 0.05
 
 
-def measure(problem: Problem, frame: Arrays, z: np.ndarray, rng: np.random.Generator) -> float:
-    """The standard deviation of the noise, from fifth differences along short lines.
+def lines(starts: AnyArray, directions: AnyArray) -> AnyArray:
+    """Evenly spaced points from each start. The spacings differ, lest all fit a period of noise."""
+    directions = directions / namespace(directions).linalg.norm(directions, axis=1, keepdims=True)
+    spacings = _SPACING * np.geomspace(0.8, 1.2, len(starts))
+    distances = np.outer(spacings, np.arange(_POINTS)).astype(starts.dtype)[..., None]
+    return (starts[:, None] + distances * directions[:, None]).reshape(-1, starts.shape[1])
 
-    This is the idea of Moré and Wild's ECnoise: differences of high order remove a smooth function
-    and leave noise of variance sigma^2 with variance binomial(10, 5) sigma^2.
+
+def on_lines(values: AnyArray, swamping: bool = False) -> AnyArray:
+    """The sd of the noise on each line; 0 where a value is not finite.
+
+    With `swamping`, only noise that hides the curvature counts. A line may then be far too long for
+    the target's scale, and a steep smooth function is still not taken for noise.
     """
-    starts = z[rng.integers(len(z), size=_LINES)]
-    directions = rng.standard_normal(starts.shape)
-    directions *= _SPACING / np.linalg.norm(directions, axis=1, keepdims=True)
-    points = starts[:, None] + np.arange(_POINTS)[:, None] * directions[:, None]
-    values = problem.evaluate(unwhiten(frame, points.reshape(-1, z.shape[1]))).reshape(_LINES, -1)
-    values = values[np.isfinite(values).all(1)]
-    if not len(values):
-        return 0.0
-    # The roughest quarter is left out: those lines may have crossed a kink, which is not noise.
-    variances = np.sort((np.diff(values, 5) ** 2).mean(1) / 252)[: max(1, 3 * len(values) // 4)]
+    xp, values = namespace(values), values.reshape(-1, _POINTS)
+    noise = xp.sqrt((xp.diff(values, 5) ** 2).mean(1) / 252)
+    bends = xp.sign(xp.diff(values, 2))
+    counted = xp.isfinite(noise) & ((bends[:, 1:] * bends[:, :-1] < 0).sum(1) >= 2 * swamping)
+    return xp.where(counted, noise, 0)
+
+
+def overall(values: np.ndarray, precision: float) -> float:
+    """The roughest quarter of the lines is left out: they may have crossed a kink or a jump."""
+    noise = np.sort(on_lines(values))
+    quiet = noise[: 3 * len(noise) // 4]
     # Values rounded so coarsely that a whole line looks constant show no differences at all.
-    spacing = problem.precision * 2 ** np.floor(np.log2(max(np.median(np.abs(values)), 1e-300)))
-    return float(max(1.3 * np.sqrt(variances.mean()), spacing / np.sqrt(12)))
+    size = np.median(np.abs(values[values > values.max() - 1e3])) if values.max() > -np.inf else 0
+    spacing = precision * 2 ** np.floor(np.log2(max(size, 1e-300)))
+    return float(max(1.3 * np.sqrt((quiet**2).mean()), spacing / np.sqrt(12)))
 
 
 def difference(roughness: float, tolerance: float) -> tuple[float, bool]:
@@ -43,12 +52,3 @@ def difference(roughness: float, tolerance: float) -> tuple[float, bool]:
     one_sided = roughness < tolerance / 4
     best = (8 * roughness**2) ** 0.25 if one_sided else (3 * roughness) ** (1 / 3)
     return float(min(max(best, 0.002), (2 * tolerance) ** 0.5)), one_sided
-
-
-def advice(problem: Problem, roughness: float) -> str:
-    remedy = (
-        "Tighten the solver's tolerances, and compute in float64"
-        if problem.on_host or problem.layout.dtype == np.float64
-        else f"Subtract any large constant inside the model. {USE_FLOAT64}"
-    )
-    return f"the log-density is noisy to about {roughness:.2g}, too rough to difference. {remedy}"

@@ -1,28 +1,30 @@
-"""Whether float32 has changed the answer, judged by evaluating some points in float64 too."""
+"""Whether the dtype has changed the answer. Some points are evaluated in float64 too."""
 
 import numpy as np
 
 from rcadjax.base import USE_FLOAT64
-from rcadjax.inference import diagnostics
+from rcadjax.density.device import IMPOSSIBLE
+from rcadjax.inference import checks
 from rcadjax.inference.problem import Problem
 
 _FIRST_LOOK, _SECOND_LOOK = 32, 1024  # draws
-_TOO_COARSE = 0.05  # an error of this size spoils differences, even if it moves no moment
+# An error in the log-density that is too large, whether or not a moment is seen to move. Without a
+# Metropolis test it spoils the differences much sooner.
+_TOO_COARSE, _TOO_COARSE_TO_DIFFERENCE = 0.25, 0.05
 
 
-def _in_float64(problem: Problem, u: np.ndarray) -> np.ndarray:
+def _in_float64(problem: Problem, x: np.ndarray) -> np.ndarray:
     assert problem.in_float64 is not None
-    problem.require(len(u))
-    problem.spent += len(u)
-    x, log_jacobian = problem.bounds.constrain(u.astype(np.float64), np)
-    return problem.in_float64(x) + log_jacobian
+    problem.require(len(x))
+    problem.spent += len(x)
+    return problem.in_float64(x)
 
 
-def lost_values(problem: Problem, u: np.ndarray, floor: float = -1e30) -> str:
-    """Describe any of these points, not finite in float32, that lies above `floor` in float64."""
-    if problem.in_float64 is None or not len(u):
+def lost_values(problem: Problem, x: np.ndarray, floor: float = IMPOSSIBLE) -> str:
+    """Say so if any of these points, not finite in float32, lies above `floor` in float64."""
+    if problem.in_float64 is None:
         return ""
-    values = _in_float64(problem, u)
+    values = _in_float64(problem, x)
     if not (np.isfinite(values) & (values > floor)).any():
         return ""
     return (
@@ -30,23 +32,42 @@ def lost_values(problem: Problem, u: np.ndarray, floor: float = -1e30) -> str:
     )
 
 
-def changed_moments(problem: Problem, u: np.ndarray) -> str:
-    """Describe how reweighting these draws to the float64 density would move them, if it would."""
+def changed_moments(problem: Problem, draws: np.ndarray) -> str:
+    """Say how reweighting these draws to the float64 density would move them, if it would."""
     if problem.in_float64 is None:
         return ""
-    for points in (u[:_FIRST_LOOK], u[:_SECOND_LOOK]):
-        change = _in_float64(problem, points) - problem.evaluate(points)
-        points, change = points[np.isfinite(change)], change[np.isfinite(change)]
+    for x in (draws[:_FIRST_LOOK], draws[:_SECOND_LOOK]):
+        change = _in_float64(problem, x) - problem.evaluate_raw(x)
+        x, change = x[np.isfinite(change)].astype(np.float64), change[np.isfinite(change)]
         # No mean moves by more sds than the sd of the change.
         if len(change) < 2 or change.std() < problem.tolerance / 2:
             return ""
-    z = (points - points.mean(0)) / points.std(0)
-    shifts = np.hstack([z, (z * z - 1) / 2]) * (change - change.mean())[:, None]
-    noise = diagnostics.significance(shifts.shape[1]) * shifts.std(0) / np.sqrt(len(z))
+    scores = (x - x.mean(0)) / np.maximum(x.std(0), 1e-300)
+    shifts = np.hstack([scores, (scores**2 - 1) / 2]) * (change - change.mean())[:, None]
     shift = np.abs(shifts.mean(0))
-    if change.std() < _TOO_COARSE and not (shift > np.maximum(noise, problem.tolerance)).any():
+    moved = (checks.excess(shifts) > 0) & (shift > problem.tolerance / 2)
+    limit = _TOO_COARSE if problem.method == "auto" else _TOO_COARSE_TO_DIFFERENCE
+    if change.std() < limit and not moved.any():
         return ""
     return (
         f"rounding to float32 changes the log-density by about {change.std():.2g} from draw to "
         f"draw, which moves {problem.name(shift.argmax() % problem.dimension)}. {USE_FLOAT64}"
     )
+
+
+def piled_up(problem: Problem, x: np.ndarray) -> str:
+    """Describe draws that the dtype cannot tell apart, from each other or from a bound."""
+    lower, upper = problem.bounds.interior(problem.layout.dtype)
+    at_bound = ((x <= lower) | (x >= upper)).mean(0)
+    if at_bound.max() > 0.02:
+        return (
+            f"the draws of {problem.name(at_bound.argmax())} pile up on a bound. Check the sign of "
+            "`logdensity` and that it is proper there; if so, use float64"
+        )
+    distinct = 1 + (np.diff(np.sort(x, axis=0), axis=0) != 0).sum(0)
+    if distinct.min() < min(len(x) / 2, 16):
+        return (
+            f"the draws of {problem.name(distinct.argmin())} take only {distinct.min()} values in "
+            f"{problem.layout.dtype}. Centre and rescale that parameter, or use float64"
+        )
+    return ""

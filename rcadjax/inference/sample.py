@@ -21,7 +21,6 @@ from rcadjax.base import (
     is_eager,
     x64_enabled,
 )
-from rcadjax.density.device import DeviceDensity
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import as_density
 from rcadjax.density.positions import Layout, as_arrays, check_finite
@@ -30,26 +29,19 @@ from rcadjax.ensemble.devices import capacity, check_fits, choose_mesh
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.run import count_particles
 from rcadjax.frames.read_bounds import read_bounds
-from rcadjax.inference import mode, rounding, warm_up, whitening
+from rcadjax.inference import stages
 from rcadjax.inference.problem import OutOfBudget, Problem
 from rcadjax.inference.result import Result, make_result
-from rcadjax.inference.resume import Keeper
-from rcadjax.inference.state import Stage, Tuning
-from rcadjax.inference.unadjusted import measure, step_size
+from rcadjax.inference.resume import Checkpoint
+from rcadjax.inference.state import Run, Stage
 from rcadjax.kernels.random import key_words
 from rcadjax.kernels.samplers import as_surrogate
 from rcadjax.machine import host_memory
 from rcadjax.progress import progress_bar
 
-_STAGES = {
-    Stage.MODE: mode.advance,
-    Stage.WARM_UP: warm_up.advance,
-    Stage.MEASURE: measure.advance,
-    Stage.DRAW: measure.draw,
-}
 _FEWEST_PARTICLES = 8
 _DEFAULT_GRADIENTS = 5000  # for each particle; the paper's samplers get ten times as many
-_WORKING_ARRAYS = 50  # float64 arrays of particles x d that tuning may hold at once
+_WORKING_ARRAYS = 50  # float64 arrays of particles x d that a run may hold at once
 
 
 def sample(
@@ -77,8 +69,9 @@ def sample(
         bounds: a tuple (lower, upper), a list of one (low, high) for each coordinate, a
             `scipy.optimize.Bounds`, or a dict of these that may leave names out. The model is never
             evaluated on or outside them.
-        tolerance: the relative error in a standard deviation that the step size may cause.
-        method: "auto", or the name of one of the paper's six samplers.
+        tolerance: how close to stationary the ensemble must be shown to be, as a relative error in
+            a standard deviation. For a named method it also limits the step size's bias.
+        method: "auto", which is exact, or the name of one of the paper's six samplers.
         checkpoint: a folder in which to keep the work. The same call goes on from it.
         progress: show a bar. By default, in terminals and notebooks.
         surrogate: a cheap approximation of `logdensity` that JAX can differentiate.
@@ -124,7 +117,7 @@ def sample(
         num_particles=check_count("num_particles", num_particles, _FEWEST_PARTICLES),
         num_draws=check_count("num_draws", num_draws),
         tolerance=check_positive("tolerance", tolerance),
-        method=check_choice("method", method, step_size.METHODS),
+        method=check_choice("method", method, stages.METHODS),
         mesh=None if devices is None else choose_mesh(devices, calls_back),
         in_float64=in_float64(model, layout),
     )
@@ -135,17 +128,17 @@ def sample(
         if isinstance(model, HostDensity):
             stack.enter_context(model.channel.keeping_settings())
             stack.enter_context(jax.enable_x64(True))
-        keeper = Keeper(problem, checkpoint)
-        state = _work(problem, keeper, budget, progress)
-        final = _conclude(problem, state)
-        keeper.save(state, final)
-    sampler = None
-    if state.stage != Stage.WARM_UP and state.report:
-        sampler = step_size.build(problem, state, method)
+        store = Checkpoint(problem, checkpoint)
+        run, outcome = store.resume()
+        if outcome is None or run.stage != Stage.DONE:
+            run = _work(problem, run, store, budget, progress)
+            outcome = stages.conclude(problem, run)
+            store.save(run, outcome)
+    if sampler := stages.sampler(problem, run):
         sampler = dataclasses.replace(sampler, density=model.frozen(density))
-        if guide is not None and isinstance(sampler.surrogate, DeviceDensity):
+        if guide is not None and sampler.surrogate is not None:
             sampler = dataclasses.replace(sampler, surrogate=guide.frozen(sampler.surrogate))
-    result = make_result(final, layout, sampler)
+    result = make_result(outcome, layout, sampler)
     if result.message:
         opening = "" if result.converged else "`sample` has not converged. "
         warnings.warn(opening + result.message, stacklevel=2)
@@ -188,76 +181,33 @@ def _check_request(problem: Problem) -> None:
     )
 
 
-def _default_budget(problem: Problem, state: Tuning) -> float:
-    if state.stage == Stage.DRAW:
+def _default_budget(problem: Problem, run: Run) -> float:
+    if run.stage == Stage.DRAW:
         return math.inf
     gradients = _DEFAULT_GRADIENTS * (1 if problem.method == "auto" else 10)
     return gradients * (problem.dimension + 1) * max(problem.num_particles, 1000)
 
 
-def _advance(problem: Problem, state: Tuning) -> Tuning:
-    """One piece of work. Before a verdict or an error, see whether float32 is to blame."""
-    try:
-        after = _STAGES[Stage(state.stage)](problem, state)
-    except ValueError as error:
-        if cause := rounding.lost_values(problem, np.array(problem.suspects)):
-            raise ValueError(f"Cannot sample: {cause}.") from error
-        raise
-    if after.invalid and not state.invalid:
-        floor = after.witness["values"].min() - 10
-        if cause := rounding.lost_values(problem, after.invalid["u"][None], floor):
-            return after.give_up(cause)
-    if after.stage == Stage.DONE and after.obstacle:
-        return after.give_up(
-            rounding.lost_values(problem, np.array(problem.suspects)) or after.obstacle
-        )
-    if after.stage != state.stage and state.stage in (Stage.WARM_UP, Stage.MEASURE):
-        u = whitening.unwhiten(after.frame, after.particles["z"])
-        if cause := rounding.changed_moments(problem, u):
-            return after.give_up(cause)
-    return after
-
-
-def _work(problem: Problem, keeper: Keeper, budget: int | None, progress: bool | None) -> Tuning:
-    """Take the state on, piece by piece, until it is done or the budget is."""
-    state = keeper.resume()
-    problem.spent = state.num_evaluations
+def _work(
+    problem: Problem, run: Run, store: Checkpoint, budget: int | None, progress: bool | None
+) -> Run:
+    """Take the run on, piece by piece, until it is done or the budget is."""
+    problem.spent = run.num_evaluations
     with progress_bar(progress, initial=problem.spent, unit=" evaluations", unit_scale=True) as bar:
         try:
-            while state.stage != Stage.DONE:
-                problem.budget = budget or _default_budget(problem, state)
+            while run.stage != Stage.DONE:
+                problem.budget = budget or _default_budget(problem, run)
                 if not bar.disable:
-                    left = measure.evaluations_left(problem, state)
+                    left = stages.evaluations_left(problem, run)
                     bar.total = min(problem.spent + left, problem.budget)
-                    bar.set_description(state.stage, refresh=False)
-                # Overflow is expected of wild particles, and is dealt with where it matters.
-                with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-                    advanced = _advance(problem, state)
-                state = advanced.replace(tick=state.tick + 1, num_evaluations=problem.spent)
+                    bar.set_description(run.stage, refresh=False)
+                run = stages.advance(problem, run)
                 bar.update(problem.spent - bar.n)
-                keeper.offer(state)
+                store.offer(run)
         except OutOfBudget:
             pass
         except BaseException:  # Ctrl-C, or the model's own error
-            keeper.save(state)
+            store.save(run)
             raise
         bar.total = bar.n
-    return state
-
-
-def _conclude(problem: Problem, state: Tuning) -> Tuning:
-    """The state as it is reported. One that has not converged gives its ensemble as it stands."""
-    if state.stage != Stage.DONE:
-        reason = state.obstacle or f"only {len(state.draws)} of the draws had been taken"
-        state = state.replace(
-            obstacle=f"`max_evaluations` ({problem.budget:,.0f}) ran out, and {reason}",
-            num_evaluations=problem.spent,
-        )
-    if state.invalid:
-        state = state.replace(invalid={"x": problem.positions(state.invalid["u"])})
-    if state.draws:
-        return state
-    if state.particles:
-        return state.replace(draws={"0": measure.positions(problem, state)})
-    rows = np.arange(problem.num_particles) % len(problem.start)
-    return state.replace(draws={"0": problem.positions(problem.start[rows])})
+    return run

@@ -6,55 +6,160 @@ from typing import Any
 
 import numpy as np
 
-Arrays = dict[str, np.ndarray]
+from rcadjax.frames.affine import Affine
+from rcadjax.frames.memory import Memory
+from rcadjax.frames.warp import Warp
+from rcadjax.inference.climb import Climb
+from rcadjax.inference.sweep import Particles
+from rcadjax.inference.unadjusted.chains import Chains, Sums
+from rcadjax.inference.window import Window
 
 
 class Stage(enum.StrEnum):
-    MODE = "finding the mode"
-    WARM_UP = "warming up"
-    MEASURE = "checking"
+    """A checkpoint holds these values."""
+
+    CLIMB = "finding the mode"
+    PLACE = "placing the particles"
+    LEARN = "learning the frame"  # and checking it, each time that it is held fixed
+    MEASURE = "measuring the bias"  # of one of the paper's samplers
     DRAW = "drawing"
     DONE = "done"
 
 
-def _arrays() -> Any:
-    return dataclasses.field(default_factory=dict)
+class Level(enum.IntEnum):
+    """How much of a frame is fitted. Each level keeps those before it."""
+
+    LAPLACE = 0  # nothing: it is the climb's Gaussian
+    AFFINE = 1
+    MARGINALS = 2
+    TURNED = 3  # the marginals lie along axes found from the target's curvature
+    FLOW = 4
 
 
 @dataclasses.dataclass(frozen=True)
-class Tuning:
-    """Fields are JSON values or dicts of arrays. Changing them changes the checkpoint format."""
+class Search:
+    """The climb, and what its schedule depends on."""
 
-    stage: str = Stage.MODE
+    climb: Climb
+    first_value: float
+    rounds: int = 0
+    since_turn: int = 0  # rounds since the axes were turned by a whole Hessian
+    turn_change: float = np.inf  # the largest log-change of an axis at that turn
+    resting: int = 0  # rounds in a row that gained nothing
+
+
+@dataclasses.dataclass(frozen=True)
+class Move:
+    """The settings of the exact kernel."""
+
+    odds: np.ndarray  # of each rung of the ladder
+    kicks: int = 0  # of the force in each move; none for pCN
+    coordinates: int = 0  # differenced at each kick; none if the force is the surrogate's
+
+
+@dataclasses.dataclass(frozen=True)
+class Learning:
+    """The learned frame, the evaluations that it is fitted to, and the window that checks it."""
+
+    warp: Warp
+    memory: Memory
+    window: Window
+    move: Move
+    level: int = Level.LAPLACE
+    residual: float = np.inf  # the typical error of the last fit
+    exhausted: bool = False  # whether another fit at this level is unlikely to gain much
+    retry: int = 0  # the sweep from which a flow that did not pay may be tried again
+    next_trial: int = 0  # the same, for other kinds of move
+    earlier_sums: np.ndarray | None = None  # the window's, when it was last judged for forgetting
+    earlier_sweeps: int = 0
+    time: float = 1.0  # the latest autocorrelation time, in sweeps
+
+
+@dataclasses.dataclass(frozen=True)
+class Measuring:
+    """One of the paper's samplers, and the window of Langevin time that judges it."""
+
+    chains: Chains
+    recent: Sums  # since the window was last judged
+    unstable: np.ndarray  # kicks over the limit, in each coordinate
+    floor: float  # a log-density below which a particle is beyond a wall
+    elapsed: float  # in this window; negative during its burn-in
+    next_check: float
+    recent_time: float = 0.0
+    earlier: Sums | None = None
+    earlier_time: float = 0.0
+    invalid_time: float = 0.0  # for which a particle met invalid values, on average
+    time: float = 2.0  # the longest autocorrelation time
+
+
+@dataclasses.dataclass(frozen=True)
+class Point:
+    """One flat position in the user's units, as a row, and the user's own log-density there."""
+
+    x: np.ndarray
+    values: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Fingerprint:
+    """Unconstrained points and their log-densities, by which a checkpoint recognises the model."""
+
+    u: np.ndarray
+    values: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    stage: str = Stage.CLIMB
     tick: int = 0  # pieces of work done; seeds the random choices of the next
-    rounds: int = 0  # of the present stage
-    steps: int = 0
+    steps: int = 0  # taken by the ensemble; counts its random numbers
     num_evaluations: int = 0
     num_warmup_evaluations: int = 0
 
-    # The sampler: `frame` holds a centre and axes; `coordinates` is the number a step.
-    frame: Arrays = _arrays()
-    step_size: float = 0.5
-    coordinates: int = 0
-    roughness: float = 0.0
+    search: Search | None = None
+    frame: Affine | None = None
+    roughness: float = 0.0  # the sd of any noise in the log-density
+    origins: np.ndarray | None = None  # unconstrained points for the particles; else the frame's
+    particles: Particles | None = None
+    learning: Learning | None = None
+    step_size: float = 0.0  # of one of the paper's samplers, once it has been chosen
+    measuring: Measuring | None = None
+    draws: tuple[np.ndarray, ...] = ()
+    bias: np.ndarray | None = None  # of each sd, once it is known
 
-    search: Arrays = _arrays()  # the climb towards the mode
-    particles: Arrays = _arrays()  # whitened
-    window: Arrays = _arrays()  # what the present round or window has gathered
-    elapsed: float = 0.0  # Langevin time in it
-    next_check: float = 0.0
-    report: Arrays = _arrays()  # the latest diagnostics of each parameter
-    draws: Arrays = _arrays()
-
-    witness: Arrays = _arrays()  # points and log-densities by which to recognise the model
-    invalid: Arrays = _arrays()  # a point at which the log-density is not finite
+    fingerprint: Fingerprint | None = None
+    invalid: Point | None = None  # one point at which the log-density is not finite
     num_invalid: int = 0
     num_divergences: int = 0
-    obstacle: str = "the ensemble had not finished warming up"  # why it has not converged, if so
+    obstacle: str = "the climb had not reached a mode"  # why it has not converged, if so
     remark: str = ""  # what the user should know even if it has
 
-    def replace(self, **changes: Any) -> "Tuning":
+    def replace(self, **changes: Any) -> "Run":
         return dataclasses.replace(self, **changes)
 
-    def give_up(self, obstacle: str) -> "Tuning":
+    def with_learning(self, **changes: Any) -> "Run":
+        assert self.learning is not None
+        return self.replace(learning=dataclasses.replace(self.learning, **changes))
+
+    def give_up(self, obstacle: str) -> "Run":
         return self.replace(stage=Stage.DONE, obstacle=obstacle)
+
+    def keep(self, x: np.ndarray, wanted: int) -> "Run":
+        """Add a draw of every particle, out of so many that are `wanted`."""
+        draws = (*self.draws, x)
+        return self.replace(draws=draws, stage=Stage.DRAW if len(draws) < wanted else Stage.DONE)
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """What a call reports, with flat positions. `Result` describes the fields."""
+
+    draws: tuple[np.ndarray, ...]
+    obstacle: str
+    remark: str
+    bias: np.ndarray | None
+    invalid_position: np.ndarray | None
+    num_evaluations: int
+    num_warmup_evaluations: int
+    num_invalid: int
+    num_divergences: int

@@ -34,6 +34,7 @@ class Purpose(enum.IntEnum):
     DIRECTION = 6
     PARTICLE = 7
     START = 8
+    TEST = 9
 
 
 @jax.jit(inline=True)
@@ -141,6 +142,10 @@ class Stream(NamedTuple):
 
     def normals(self, purpose: int, count: int, dtype: np.dtype) -> Array:
         return unpair(self.normal_pairs(purpose, -(-count // 2), dtype), count)
+
+    def uniforms(self, purpose: int, count: int, dtype: np.dtype) -> Array:
+        """Never 0, and finest near it, where a test decides a rare move."""
+        return (self.words(purpose, count)[0].astype(dtype) + 0.5) * 2.0**-32
 
     def signs(self, purpose: int, count: int, dtype: np.dtype) -> Array:
         return unpack_signs(self.words(purpose, -(-count // 32))[0], count, dtype)

@@ -1,6 +1,5 @@
 """Checkpoints of `sample`. docs/long-runs.md describes the format."""
 
-import dataclasses
 import hashlib
 import json
 import os
@@ -10,12 +9,10 @@ import shutil
 import warnings
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from rcadjax.density.positions import Layout
-from rcadjax.inference.result import Result, make_result
-from rcadjax.inference.state import Tuning
+from rcadjax.storage import records, version1
+from rcadjax.storage.records import Record
 
 FORMAT_VERSION = 2
 _ARRAYS = "arrays.npz"
@@ -23,9 +20,9 @@ _NAME = re.compile(r"checkpoint-(\d+)")
 
 
 class Saved(NamedTuple):
-    settings: dict[str, Any]
-    state: Tuning
-    final: Tuning | None  # `state` as it was reported, if the call that saved it returned
+    settings: Record
+    run: Record
+    outcome: Record | None  # what was reported, if the call that saved it returned
 
 
 class _Damaged(Exception):
@@ -33,19 +30,10 @@ class _Damaged(Exception):
 
 
 def _read_arrays(entry: pathlib.Path) -> dict[str, np.ndarray]:
-    if not (entry / "_METADATA").exists():
-        with (entry / _ARRAYS).open("rb") as file, np.load(file) as stored:
-            return dict(stored)
-    try:
-        import orbax.checkpoint as ocp
-    except ImportError as error:
-        raise ImportError("A version 1 checkpoint needs rcadjax's `checkpoint` extra.") from error
-    # By default Orbax would wait for every other process to open the same folder.
-    me = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    stored = ocp.Checkpointer(handler, multiprocessing_options=alone).restore(entry)
-    return {name: np.asarray(array) for name, array in stored.items()}
+    if version1.is_version_1(entry):
+        return version1.read_arrays(entry)
+    with (entry / _ARRAYS).open("rb") as file, np.load(file) as stored:
+        return dict(stored)
 
 
 def digest(arrays: dict[str, np.ndarray]) -> str:
@@ -62,36 +50,15 @@ def _text(value: Any) -> np.ndarray:
 
 
 def _encode(saved: Saved) -> dict[str, np.ndarray]:
-    """Flatten to arrays named part-field-key. `final` holds only what differs from `state`."""
-    header: dict[str, Any] = {"version": FORMAT_VERSION, "settings": saved.settings}
-    arrays = {}
-    for part, state in (("state", saved.state), ("final", saved.final)):
-        if state is None:
-            continue
-        header[part] = {}
-        for field in dataclasses.fields(state):
-            value = getattr(state, field.name)
-            if part == "final" and value is getattr(saved.state, field.name):
-                continue
-            if isinstance(value, dict):
-                arrays.update({f"{part}-{field.name}-{k}": np.asarray(v) for k, v in value.items()})
-            header[part][field.name] = list(value) if isinstance(value, dict) else value
-    arrays["header"] = _text(header)
+    plain, arrays = records.split({"run": saved.run, "outcome": saved.outcome})
+    arrays["header"] = _text({"version": FORMAT_VERSION, "settings": saved.settings, **plain})
     return {**arrays, "sha256": _text(digest(arrays))}
 
 
-def _decode(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Saved:
-    def fields(part: str) -> dict[str, Any]:
-        return {
-            name: {key: arrays[f"{part}-{name}-{key}"] for key in value}
-            if isinstance(value, list)
-            else value
-            for name, value in header[part].items()
-        }
-
-    state = Tuning(**fields("state"))
-    final = state.replace(**fields("final")) if "final" in header else None
-    return Saved(header["settings"], state, final)
+def _decode(arrays: dict[str, np.ndarray], header: Record) -> Saved:
+    if header["version"] == 1:
+        return Saved(header["settings"], *version1.migrate(header, arrays))
+    return Saved(header["settings"], *records.join([header["run"], header["outcome"]], arrays))
 
 
 class Store:
@@ -160,66 +127,3 @@ class Store:
         self._sound.append(entry)
         while len(self._sound) > 2:
             shutil.rmtree(self._sound.pop(0), ignore_errors=True)
-
-
-def describe_layout(layout: Layout) -> Any:
-    """The position's structure as JSON. Classes cannot be stored, so their fields become dicts."""
-
-    def describe(tree: Any) -> Any:
-        if isinstance(tree, int):
-            return {"leaf": tree}
-        if tree is None:
-            return None
-        children = jax.tree.leaves_with_path(tree, is_leaf=lambda child: child is not tree)
-        if type(tree) in (list, tuple):
-            return {type(tree).__name__: [describe(child) for _, child in children]}
-        keys = [
-            getattr(key, "key", jax.tree_util.keystr((key,), simple=True)) for (key,), _ in children
-        ]
-        plain = [key if isinstance(key, str | int) else str(key) for key in keys]
-        return {
-            "dict": [
-                [key, describe(child)] for key, (_, child) in zip(plain, children, strict=True)
-            ]
-        }
-
-    return describe(layout.structure.unflatten(range(len(layout.shapes))))
-
-
-def _rebuild(description: Any, leaves: list[Any]) -> Any:
-    if description is None:
-        return None
-    if "leaf" in description:
-        return leaves[description["leaf"]]
-    ((kind, children),) = description.items()
-    if kind == "dict":
-        return {key: _rebuild(child, leaves) for key, child in children}
-    return (list if kind == "list" else tuple)(_rebuild(child, leaves) for child in children)
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """The result that `sample(..., checkpoint=path)` returned. The model is not needed.
-
-    Named tuples and other classes in the position come back as dicts, and `sampler` is None.
-    """
-    saved = Store(path).latest()
-    if saved is None:
-        raise FileNotFoundError(f"There is no checkpoint in {path}.")
-    if saved.final is None:
-        raise ValueError(
-            f"The run in {path} stopped while {saved.state.stage}. Call `sample` again with the "
-            "same arguments to finish it."
-        )
-    shapes = [tuple(shape) for shape in saved.settings["shapes"]]
-    layout = Layout(
-        jax.tree.structure([0] * len(shapes)), tuple(shapes), np.dtype(saved.settings["dtype"])
-    )
-    result = make_result(saved.final, layout, None)
-    return dataclasses.replace(
-        result,
-        **{
-            name: _rebuild(saved.settings["structure"], getattr(result, name))
-            for name in ("draws", "bias", "invalid_position")
-            if getattr(result, name) is not None
-        },
-    )

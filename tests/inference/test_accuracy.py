@@ -79,7 +79,7 @@ def test_a_named_method_reports_its_true_bias(method):
 
 
 def test_a_step_that_is_too_long_is_cut_back(monkeypatch):
-    monkeypatch.setattr("rcadjax.inference.unadjusted.step_size._paper_step", lambda *_: 0.3)
+    monkeypatch.setattr("rcadjax.inference.unadjusted.step_size.first", lambda *_: 0.3)
     result = rcadjax.sample(0, quadratic, np.ones(3), method="rcad_o")
     assert result.converged
     assert rcadjax.theory.stationary_variance("rcad_o", 3, result.sampler.step_size) < 1.02**2

@@ -9,7 +9,7 @@ import pytest
 from jax.tree_util import Partial
 
 import rcadjax
-from rcadjax.inference import diagnostics
+from rcadjax.inference import checks
 from tests.helpers import assert_moments, normals, quadratic
 
 AB = {"a": 0.5, "b": 0.5}
@@ -42,27 +42,33 @@ def boxed(outside, p):
 
 
 @pytest.mark.parametrize("outside", [-math.inf, -1e300, -1e10, math.nan])
-def test_a_wall_without_bounds(x64, outside):
-    unconverged("wall in b,.*`bounds`", Partial(boxed, outside), AB)
+def test_a_named_method_at_a_wall_without_bounds(x64, outside):
+    unconverged("wall in b,.*`bounds`", Partial(boxed, outside), AB, method="rcad_u")
 
 
-def test_a_start_on_a_wall():
-    with pytest.raises(ValueError, match="along b.*`bounds`"):
-        rcadjax.sample(0, lambda p: jnp.where(p["b"] >= 0.5, quadratic(p), -jnp.inf), AB)
+@pytest.mark.parametrize("outside", [-math.inf, -100.0])
+def test_a_named_method_at_a_slanted_wall(outside):
+    def logdensity(p):
+        return quadratic(p) + jnp.where(p["a"] < p["b"] + 2.6, 0, outside)
+
+    unconverged('method="auto"', logdensity, AB, method="rcad_u")
 
 
 def failing(low, high, x):
     return jnp.where((x[0] > low) & (x[0] < high), jnp.nan, quadratic(x))
 
 
+@pytest.mark.parametrize("method", ["auto", "lmc_u"])
 @pytest.mark.parametrize(("low", "high"), [(3.0, math.inf), (0.49, 0.51)])
-def test_a_solver_that_sometimes_returns_nan(low, high):
-    with pytest.warns(UserWarning, match=r"in \d+ particle steps, such as nan at x\[0\]"):
-        result = rcadjax.sample(0, Partial(failing, low, high), np.ones(3), num_draws=10)
+def test_a_solver_that_sometimes_returns_nan(low, high, method):
+    logdensity = Partial(failing, low, high)
+    with pytest.warns(UserWarning, match=r"in [\d,]+ particle steps, such as nan at x\[0\]"):
+        result = rcadjax.sample(0, logdensity, np.ones(3), num_draws=10, method=method)
     assert_moments(result, 0, 1)
     assert result.num_invalid > 0
     assert low < result.invalid_position[0] < high
-    assert result.sampler.step_size > 0.5
+    usual = rcadjax.sample(0, quadratic, np.ones(3), method=method)
+    assert result.sampler.step_size == usual.sampler.step_size
 
 
 @pytest.mark.parametrize("bounds", [None, {"b": (0, None)}])
@@ -75,16 +81,18 @@ def test_an_ignored_combination():
 
 
 def test_a_large_offset_in_float32():
+    unconverged("float64", lambda x: quadratic(x) - 1e7, np.ones(3))
     with pytest.raises(ValueError, match="float64"):
-        rcadjax.sample(0, lambda x: quadratic(x) - 1e7, np.ones(3))
+        rcadjax.sample(0, lambda x: quadratic(x) - 1e9, np.ones(3))
     assert_moments(rcadjax.sample(0, lambda x: quadratic(x) - 1e5, np.ones(3), num_draws=10), 0, 1)
 
 
-def test_particles_stuck_in_separate_modes():
-    start = normals(200, 1) + np.tile([[8.0], [-8.0]], (100, 1))
-    logdensity = rcadjax.targets.mixture(1, 8.0).logdensity
-    options = {"initial_ensemble": start, "max_evaluations": 10**6}
-    unconverged(r"x\[0\]", logdensity, np.zeros(1), 200, **options)
+@pytest.mark.parametrize("method", ["auto", "lmc_u"])
+def test_particles_stuck_in_separate_modes(method):
+    start = normals(1000, 3) + np.tile([[80.0], [-80.0], [-80.0], [-80.0]], (250, 1))
+    options = {"initial_ensemble": start, "max_evaluations": 10**5 if method == "auto" else 10**7}
+    logdensity = rcadjax.targets.mixture(3, 80.0).logdensity
+    unconverged(r"x\[.\]", logdensity, np.zeros(3), method=method, **options)
 
 
 def test_constant_draws():
@@ -92,10 +100,10 @@ def test_constant_draws():
     with pytest.raises(ValueError, match="float64"):
         rcadjax.sample(0, lambda x: quadratic((x - 1e4) / 1e-5), np.full(2, 1e4))
     still = normals(100, 2, dtype=float) * [0, 1]
-    assert np.all(diagnostics.memory({"position": still, "square": still**2}) >= 1)
+    assert np.all(checks.memory(still, np.mean(still**2, 0)) >= 1)
 
 
-@pytest.mark.parametrize("budget", [10, 5000, 70_000])
+@pytest.mark.parametrize("budget", [10, 300, 3000])
 def test_the_budget_is_never_exceeded(budget):
     result = unconverged("max_evaluations", quadratic, np.ones(3), max_evaluations=budget)
     assert result.num_evaluations <= budget

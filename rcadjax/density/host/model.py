@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.base import Array, LogDensity, PyTree, check_count, is_eager, node, static
+from rcadjax.density.chart import Chart
 from rcadjax.density.device import IMPOSSIBLE
 from rcadjax.density.host.channel import Channel
 from rcadjax.density.host.workers import make_evaluator
 from rcadjax.density.positions import Layout, as_position
-from rcadjax.frames.affine import Frame
 
 # The most coordinates handed to the model at once: 128 MB of points.
 _BATCH_ELEMENTS = 2**24
@@ -78,7 +78,7 @@ class HostDensity:
         """The rounding error to expect: that of float64, but no finer than the positions'."""
         return jnp.maximum(2.0**-52 * (1 + jnp.abs(level)), jnp.finfo(level.dtype).eps)
 
-    def evaluate(self, layout: Layout, frame: Frame | None, points: np.ndarray) -> np.ndarray:
+    def evaluate(self, layout: Layout, frame: Chart | None, points: np.ndarray) -> np.ndarray:
         """The log-density at each row, in float64. With a frame, rows are stretched points."""
         x, log_jacobian = (points, 0.0) if frame is None else frame.place(points, np)
         values = np.full(len(x), np.nan)
@@ -87,18 +87,18 @@ class HostDensity:
             values[finite] = self.channel.evaluate(layout, x[finite])
         if frame is None:
             return values
-        return np.where(values <= IMPOSSIBLE, -np.inf, values + log_jacobian)
+        return np.where(values <= IMPOSSIBLE, -np.inf, values - frame.offset + log_jacobian)
 
-    def value(self, layout: Layout, frame: Frame | None, z: Array) -> Array:
+    def value(self, layout: Layout, frame: Chart | None, z: Array) -> Array:
         return self._call_back(HostDensity._values, layout, 1, frame, z)[0]
 
-    def _values(self, layout: Layout, frame: Frame | None, base: np.ndarray) -> np.ndarray:
+    def _values(self, layout: Layout, frame: Chart | None, base: np.ndarray) -> np.ndarray:
         return self.evaluate(layout, frame, base)[:, None]
 
     def differences(
         self,
         layout: Layout,
-        frame: Frame | None,
+        frame: Chart | None,
         z: Array,
         lines: Array,
         ahead: Array,
@@ -113,7 +113,7 @@ class HostDensity:
     def _subtract(
         self,
         layout: Layout,
-        frame: Frame | None,
+        frame: Chart | None,
         base: np.ndarray,
         lines: np.ndarray,
         offsets: np.ndarray,
@@ -125,11 +125,11 @@ class HostDensity:
         for start in range(0, count, group):
             rows = slice(start, start + group)
             if lines.ndim == 3:
-                directions = lines[rows] if frame is None else frame.stretch(lines[rows], np)
+                directions = lines[rows] if frame is None else frame.stretch(lines[rows])
             elif frame is None:
                 directions = lines[rows, :, None] == np.arange(dimension)
             else:
-                directions = frame.axis(lines[rows], np)
+                directions = frame.axis(lines[rows])
             shifts = offsets[rows, :, :, None] * directions[:, :, None, :]
             points = base[rows, None] + shifts.reshape(len(shifts), -1, dimension)
             if sides == 1:
@@ -145,7 +145,7 @@ class HostDensity:
         return results
 
     def _call_back(
-        self, method: Method, layout: Layout, size: int, frame: Frame | None, *operands: Array
+        self, method: Method, layout: Layout, size: int, frame: Chart | None, *operands: Array
     ) -> Array:
         """Call method(layout, frame, stretched z, ...) once for all that vmap gathers."""
         dtype = operands[0].dtype
@@ -179,7 +179,7 @@ class _Call:
         z, *rest = (np.broadcast_to(a, batch + s).reshape(-1, *s) for a, s in pairs[first:])
 
         def work() -> np.ndarray:
-            base = z if frame is None else frame.stretch(z, np)
+            base = z if frame is None else frame.stretch(z)
             return self.method(HostDensity(self.channel), self.layout, frame, base, *rest)
 
         results = self.channel.answer(work)

@@ -1,127 +1,160 @@
-"""The last stages: hold the sampler fixed, measure its bias and convergence, and take the draws.
+"""Hold one of the paper's samplers fixed, measure its bias and convergence, and take the draws.
 
 A window of Langevin time opens after a short burn-in and is judged each time it has grown by half.
-Any change to the sampler opens a new one, so the draws come from the sampler that was judged.
+Any change to the step opens a new one, so the draws come from the sampler that was judged.
 """
 
-import math
+import dataclasses
+from typing import Any
 
+import jax
 import numpy as np
 
-from rcadjax.inference import diagnostics, whitening
+from rcadjax.base import PyTree
+from rcadjax.ensemble.devices import platform
+from rcadjax.inference import checks, invalid, rounding
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.state import Arrays, Stage, Tuning
+from rcadjax.inference.state import Measuring, Run, Stage
+from rcadjax.inference.unadjusted import bias as biases
+from rcadjax.inference.unadjusted import chains as chunks
 from rcadjax.inference.unadjusted import step_size, walls
-from rcadjax.inference.unadjusted.monitor import (
-    SUMS,
-    chunk_cost,
-    chunk_steps,
-    replace_particles,
-    take_chunk,
-)
+from rcadjax.inference.unadjusted.chains import Chains, Sums
 
 _BURN_IN, _FIRST_CHECK, _GROWTH = 4.0, 10.0, 1.5
-_MOST_MEMORY = 1 / 10  # the window must span ten autocorrelation times
 _MARGIN = 0.85  # off the Gaussian, the identity can understate the bias by about this much
 _DIVERGENCES = 0.01  # for each particle, coordinate and unit of time, as a share of the tolerance
-_COUNTERS = ("earlier_time", "recent_time", "invalid", "wild")
 
 
-def begin(problem: Problem, state: Tuning) -> Tuning:
-    sampler, particles = step_size.build(problem, state, problem.method), dict(state.particles)
-    if problem.method.endswith("_o"):
-        particles = {name: particles[name] for name in ("z", "shadow")}
-    if sampler.estimator.remembers:  # any memory gives an unbiased flux; this one is close
-        particles["memory"] = particles["z"] * (sampler.surrogate is None)
-    z = particles["z"]
-    report = {"opening_mean": z.mean(0), "opening_sd": z.std(0)}
-    state = state.replace(particles=particles, report=report, num_warmup_evaluations=problem.spent)
-    return _open_window(state, "the checks had not finished")
+def _replace(run: Run, **changes: Any) -> Run:
+    assert run.measuring is not None
+    return run.replace(measuring=dataclasses.replace(run.measuring, **changes))
 
 
-def _open_window(state: Tuning, obstacle: str) -> Tuning:
-    return state.replace(
-        stage=Stage.MEASURE,
-        window={name: np.array(0.0) for name in _COUNTERS},
-        elapsed=-_BURN_IN,
-        next_check=_FIRST_CHECK,
-        obstacle=obstacle,
+def _rows(problem: Problem, tree: PyTree, rows: np.ndarray) -> PyTree:
+    return problem.place(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree))
+
+
+def _no_sums(problem: Problem) -> Sums:
+    zeros = np.zeros((problem.num_particles, problem.dimension), problem.layout.dtype)
+    return problem.place(Sums(zeros, zeros, zeros, zeros, zeros))
+
+
+def begin(problem: Problem, run: Run) -> Run:
+    """Go on from the exact kernel's particles, in its affine frame."""
+    assert run.particles is not None
+    run = run.replace(
+        step_size=step_size.first(problem.method, problem.dimension, problem.tolerance)
+    )
+    assert run.particles is not None
+    valid = np.flatnonzero(np.isfinite(run.particles.value))
+    y = np.asarray(run.particles.y)[valid[np.arange(problem.num_particles) % len(valid)]]
+    normals = problem.rng(run.tick).standard_normal((3, *y.shape)).astype(y.dtype)
+    velocities = normals[1:] if problem.method.endswith("_u") else (None, None)
+    # Any memory gives an unbiased flux. This one is close.
+    memory = y * (problem.surrogate is None) if problem.method.startswith("rcad") else None
+    chains = problem.place(Chains(y, velocities[0], memory, normals[0], velocities[1]))
+    run = run.replace(num_warmup_evaluations=problem.spent, stage=Stage.MEASURE)
+    run = _open(problem, run, chains, walls.floor(problem, run))
+    return run.replace(particles=None, learning=None, obstacle="the checks had not finished")
+
+
+def _open(problem: Problem, run: Run, chains: Chains, floor: float) -> Run:
+    unstable = np.zeros(problem.dimension, int)
+    return run.replace(
+        measuring=Measuring(chains, _no_sums(problem), unstable, floor, -_BURN_IN, _FIRST_CHECK)
     )
 
 
-def _move(problem: Problem, state: Tuning) -> tuple[Tuning, Arrays]:
-    state, seen = take_chunk(problem, state, step_size.build(problem, state, problem.method))
-    seen["lost"] = np.asarray(seen["wild"].any(1))
-    return walls.record(problem, state, seen).replace(
-        particles=replace_particles(state.particles, seen["lost"], problem.rng(state)),
-        num_divergences=state.num_divergences + int(seen["lost"].sum()),
-    ), seen
+def _cut_back(problem: Problem, run: Run, excess: float, obstacle: str) -> Run:
+    assert run.measuring is not None
+    shorter = step_size.cut_back(problem.method, run.step_size, excess)
+    run = run.replace(step_size=shorter, obstacle=obstacle)
+    assert run.measuring is not None
+    return _open(problem, run, run.measuring.chains, run.measuring.floor)
 
 
-def advance(problem: Problem, state: Tuning) -> Tuning:
+def _move(problem: Problem, run: Run) -> Run:
+    """One chunk of steps. A particle that diverges is replaced by a copy of another."""
+    assert run.measuring is not None and run.frame is not None
+    now, sampler = run.measuring, step_size.sampler(problem, run)
+    on_cpu, count = platform(problem.mesh) == "cpu", chunks.num_steps(sampler, problem.dimension)
+    task = chunks.Chunk(sampler, problem.root, np.int32(run.steps), problem.layout, on_cpu)
+    inputs, each = (now.chains, now.recent), chunks.cost(problem.dimension)
+    chains, sums, trouble = problem.map(task, run.frame, inputs, each)
+    met, unstable = jax.device_get(trouble)
+    if (lost := unstable.any(1)).any() and not lost.all():
+        source = np.arange(len(lost))
+        source[lost] = problem.rng(run.tick).choice(np.flatnonzero(~lost), lost.sum())
+        chains, sums = _rows(problem, (chains, sums), source)
+    run = run.replace(
+        steps=run.steps + count,
+        num_invalid=run.num_invalid + int(met.sum()),
+        num_divergences=run.num_divergences + int(lost.sum()),
+    )
+    time, counted = count * run.step_size, now.elapsed >= 0
+    return _replace(
+        run,
+        chains=chains,
+        recent=sums if counted else now.recent,
+        recent_time=now.recent_time + time * counted,
+        elapsed=now.elapsed + time,
+        unstable=now.unstable + unstable.sum(0),
+        invalid_time=now.invalid_time + run.step_size * float(met.mean()) * counted,
+    )
+
+
+def advance(problem: Problem, run: Run) -> Run:
     """One chunk of steps, and a judgement if one is due."""
-    opened = state.elapsed
-    state, seen = _move(problem, state)
-    window, time = dict(state.window), state.elapsed - opened
-    window["wild"] = window["wild"] + seen["wild"].sum(0)
-    exposure = problem.num_particles * (max(state.elapsed, _FIRST_CHECK) + _BURN_IN)
+    run = _move(problem, run)
+    assert run.measuring is not None
+    now = run.measuring
+    exposure = problem.num_particles * (max(now.elapsed, _FIRST_CHECK) + _BURN_IN)
     allowed = 2 + _DIVERGENCES * problem.tolerance * exposure
-    if window["wild"].max() > allowed or window["wild"].sum() > 30 * allowed:
-        return _open_window(step_size.cut_back(problem, state, 1.0), "particles kept diverging")
-    if opened >= 0:
-        # A diverged particle's sums are those of the instability, not of the target.
-        sums = replace_particles(
-            {name: seen[name] for name in SUMS}, seen["lost"], problem.rng(state)
-        )
-        for name in SUMS:
-            window[f"recent_{name}"] = window.get(f"recent_{name}", 0) + time * sums[name].astype(
-                float
-            )
-        window["recent_time"] = window["recent_time"] + time
-        window["invalid"] = window["invalid"] + state.step_size * seen["invalid"].mean()
-    state = state.replace(window=window)
-    due = state.elapsed >= state.next_check and window["recent_time"] > 0
-    return _judge(problem, state) if due else state
+    diverging = now.unstable.max() > allowed or now.unstable.sum() > 30 * allowed
+    if not (diverging or (now.elapsed >= now.next_check and now.recent_time)):
+        return run
+    share = now.invalid_time / max(now.elapsed, _FIRST_CHECK)
+    if obstacle := walls.diagnose(problem, run, _unconstrained(run), share):
+        return run.give_up(obstacle)
+    return (
+        _cut_back(problem, run, 1, "particles kept diverging")
+        if diverging
+        else _judge(problem, run)
+    )
 
 
-def _means(window: Arrays, *parts: str) -> Arrays:
-    time = sum(window[f"{part}_time"] for part in parts)
-    return {name: np.sum([window[f"{part}_{name}"] for part in parts], 0) / time for name in SUMS}
+def _judge(problem: Problem, run: Run) -> Run:
+    assert run.measuring is not None
+    now, tolerance = run.measuring, problem.tolerance
+    recent = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), now.recent)
+    whole, time = recent, now.recent_time + now.earlier_time
+    if now.earlier is not None:
+        whole = jax.tree.map(np.add, now.earlier, recent)
+    folded = _replace(
+        run,
+        earlier=whole,
+        earlier_time=time,
+        recent=_no_sums(problem),
+        recent_time=0.0,
+        next_check=_GROWTH * now.elapsed,
+    )
+    if now.earlier is None:
+        return folded
 
+    def mean(sums: Sums, time: float) -> Sums:
+        return jax.tree.map(lambda leaf: leaf / time, sums)
 
-def _go_on(state: Tuning, obstacle: str, keep_earlier: bool = True) -> Tuning:
-    """Fold the recent sums into the earlier ones, or put them in their place."""
-    window = dict(state.window)
-    for name in (*SUMS, "time"):
-        earlier = window.get(f"earlier_{name}", 0) if keep_earlier else 0
-        window[f"earlier_{name}"] = earlier + window.pop(f"recent_{name}")
-    window["recent_time"] = np.array(0.0)
-    return state.replace(window=window, next_check=_GROWTH * state.elapsed, obstacle=obstacle)
+    means = mean(whole, time)
+    memory = checks.memory(means.position, means.square.mean(0))
+    bias, error = biases.estimate(means, step_size.shadow_variance(problem.method, run.step_size))
+    run = _replace(folded, time=float(memory.max()) * time).replace(bias=bias)
 
-
-def _judge(problem: Problem, state: Tuning) -> Tuning:
-    window, tolerance = state.window, problem.tolerance
-    if not window["earlier_time"]:
-        return _go_on(state, state.obstacle)
-    means = _means(window, "earlier", "recent")
-    memory = diagnostics.memory(means)
-    bias, error = diagnostics.bias(means, step_size.shadow_variance(state, problem.method))
-    times = memory * (window["earlier_time"] + window["recent_time"])
-    state = state.replace(report={**state.report, "bias": bias, "bias_error": error, "time": times})
-
-    invalid_share = float(window["invalid"]) / state.elapsed
-    if (
-        invalid_share > tolerance / 10
-        and (found := walls.diagnose(problem, state, invalid_share)).serious
-    ):
-        return state.give_up(found.message)
-
-    drift = diagnostics.drift(_means(window, "earlier"), _means(window, "recent"))
+    drift = biases.drift(mean(now.earlier, now.earlier_time), mean(recent, now.recent_time))
     if drift.max() > tolerance:
-        obstacle = f"the ensemble was still drifting in {problem.name(drift.argmax())}"
-        if _has_left_its_frame(state):
-            return state.replace(stage=Stage.WARM_UP, window={}, obstacle=obstacle)
-        return _go_on(state, obstacle, keep_earlier=False)
+        run = _replace(run, earlier=recent, earlier_time=now.recent_time)
+        return run.replace(
+            obstacle=f"the ensemble was still drifting in {problem.name(drift.argmax())}"
+        )
 
     worst = int((np.abs(bias) + 2 * error).argmax())
     too_biased = (
@@ -130,60 +163,44 @@ def _judge(problem: Problem, state: Tuning) -> Tuning:
     )
     precise = bool(np.abs(bias[worst]) + 2 * error[worst] <= _MARGIN * tolerance)
     # Cut the step once the bias is clearly close to the limit; waiting would take too long.
-    evident = bias - (diagnostics.significance(len(bias)) - 1) * error > 0.55 * tolerance
+    evident = bias - (checks.significance(len(bias)) - 1) * error > 0.55 * tolerance
     common = bias.mean() - 3 * np.sqrt((error**2).mean() / len(bias)) > 0.6 * tolerance
     if not precise and (evident.any() or common):
-        excess = max(bias.mean(), (bias - error).max()) / tolerance
-        return _open_window(step_size.cut_back(problem, state, excess), too_biased)
-    if memory.max() > _MOST_MEMORY:
-        return _go_on(
-            state,
-            f"particles had not forgotten where they started in {problem.name(memory.argmax())}. "
-            "The target may be improper, heavy-tailed or split into separate modes",
+        return _cut_back(
+            problem, run, max(bias.mean(), (bias - error).max()) / tolerance, too_biased
+        )
+    if memory.max() > checks.MOST_MEMORY:
+        return run.replace(
+            obstacle=f"particles had not forgotten where they started in "
+            f"{problem.name(memory.argmax())}. The target may be improper, heavy-tailed or split "
+            "into separate modes"
         )
     if not precise:
-        return _go_on(state, too_biased)
+        return run.replace(obstacle=too_biased)
 
-    remark = walls.diagnose(problem, state, invalid_share).message if state.num_invalid else ""
-    x = positions(problem, state)
-    if obstacle := walls.piled_up(problem, x):
-        return state.give_up(obstacle)
-    return _keep(problem, state.replace(window={}, obstacle="", remark=remark))
-
-
-def _has_left_its_frame(state: Tuning) -> bool:
-    z, mean, sd = state.particles["z"], state.report["opening_mean"], state.report["opening_sd"]
-    return bool(
-        (np.abs(z.mean(0) - mean) > sd).any() or (np.abs(np.log(z.std(0) / sd)) > 0.7).any()
+    x = positions(problem, run)
+    if obstacle := rounding.piled_up(problem, x) or rounding.changed_moments(problem, x):
+        return run.give_up(obstacle)
+    remark = f"{invalid.describe(problem, run)}. The fitted Gaussian stood in for it there"
+    run = _replace(run, earlier=None, elapsed=0.0)
+    return run.replace(obstacle="", remark=remark if run.num_invalid else "").keep(
+        x, problem.num_draws
     )
 
 
-def positions(problem: Problem, state: Tuning) -> np.ndarray:
-    return problem.positions(whitening.unwhiten(state.frame, state.particles["z"]))
+def _unconstrained(run: Run) -> np.ndarray:
+    assert run.measuring is not None and run.frame is not None
+    return run.frame.centre + run.frame.stretch(np.asarray(run.measuring.chains.y, np.float64))
 
 
-def _keep(problem: Problem, state: Tuning) -> Tuning:
-    draws = {**state.draws, str(len(state.draws)): positions(problem, state)}
-    stage = Stage.DONE if len(draws) == problem.num_draws else Stage.DRAW
-    return state.replace(stage=stage, draws=draws, elapsed=0.0)
+def positions(problem: Problem, run: Run) -> np.ndarray:
+    return problem.positions(_unconstrained(run))
 
 
-def draw(problem: Problem, state: Tuning) -> Tuning:
+def draw(problem: Problem, run: Run) -> Run:
     """One chunk of steps. Draws are kept one autocorrelation time apart."""
-    state, _ = _move(problem, state)
-    return _keep(problem, state) if state.elapsed >= state.report["time"].max() else state
-
-
-def evaluations_left(problem: Problem, state: Tuning) -> int:
-    """A forecast for the progress bar."""
-    if state.stage == Stage.DONE:
-        return 0
-    if state.stage in (Stage.MODE, Stage.WARM_UP):
-        return problem.num_particles * (problem.dimension + 1) * (60 + 3 * problem.num_draws)
-    spacing = float(state.report.get("time", np.array(2.0)).max())
-    time = spacing * (problem.num_draws - max(len(state.draws), 1)) - state.elapsed
-    if state.stage == Stage.MEASURE:
-        time += max(state.next_check, _GROWTH * _FIRST_CHECK, spacing / _MOST_MEMORY)
-    sampler = step_size.build(problem, state, problem.method)
-    chunks = math.ceil(max(time, 0) / (state.step_size * chunk_steps(sampler, problem.dimension)))
-    return max(chunks, 1) * problem.num_particles * chunk_cost(sampler, problem.layout)
+    run = _move(problem, run)
+    assert run.measuring is not None
+    if run.measuring.elapsed < run.measuring.time:
+        return run
+    return _replace(run, elapsed=0.0).keep(positions(problem, run), problem.num_draws)

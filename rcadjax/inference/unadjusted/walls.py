@@ -1,108 +1,63 @@
-"""Places where the log-density is not finite: a solver's lapse, or a bound left undeclared."""
-
-from typing import NamedTuple
+"""With no Metropolis test, particles pass through a wall. Notice that, and say where it is."""
 
 import numpy as np
 
-from rcadjax.inference import roughness
+from rcadjax.frames import axes as linear
+from rcadjax.inference import invalid
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.state import Arrays, Tuning
-from rcadjax.inference.whitening import axis_rows, spread, unwhiten
+from rcadjax.inference.state import Point, Run
+from rcadjax.inference.unadjusted import step_size
+
+_DEPTH = 30.0  # below every exact draw, and by d more: a value so low is a penalty, not a tail
+# The share of steps that may meet NaN, which may be only a solver that fails in a tail or a slab.
+_MOST_NAN_AT_A_WALL, _MOST_NAN = 0.02, 0.05
 
 
-class Diagnosis(NamedTuple):
-    message: str
-    serious: bool
+def floor(problem: Problem, run: Run) -> float:
+    """The log-density below which a particle is beyond a wall."""
+    assert run.particles is not None and run.frame is not None
+    values = np.asarray(run.particles.value)
+    lowest = values.min(where=np.isfinite(values), initial=0) + run.frame.offset
+    return float(lowest) - _DEPTH - problem.dimension
 
 
-def record(problem: Problem, state: Tuning, seen: Arrays) -> Tuning:
-    """Count the steps that met such a value, and keep one point at which it is certain."""
-    met = np.flatnonzero(seen["invalid"])
-    state = state.replace(num_invalid=state.num_invalid + int(seen["invalid"].sum()))
-    if not len(met) or state.invalid:
-        return state
-    # The culprit is the particle itself, or one of the points that it differenced.
-    u = unwhiten(state.frame, seen["invalid_at"][met[:16]].astype(np.float64))
-    values = problem.evaluate(u)
-    if np.isfinite(values).all():
-        eta, _ = roughness.difference(state.roughness, problem.tolerance)
-        shifts = eta * axis_rows(state.frame["axes"], np.arange(problem.dimension))
-        u = u[0] + np.concatenate([shifts, -shifts])
-        values = problem.evaluate(u)
-    bad = np.flatnonzero(~np.isfinite(values))
-    return state.replace(invalid={"u": u[bad[0]], "value": values[bad[0]]}) if len(bad) else state
+def diagnose(problem: Problem, run: Run, u: np.ndarray, share: float) -> str:
+    """Why particles at `u` cannot be trusted, given the `share` of steps with no finite flux."""
+    assert run.measuring is not None and run.fingerprint is not None
+    values, lowest = problem.evaluate(u), run.measuring.floor
+    x = problem.positions(u[~(values > lowest)])
+    raw = problem.evaluate_raw(x) if len(x) else np.zeros(0)
+    # A divergence also ends far down, but on a slope. A penalty is flat, and counts as a wall.
+    _, which, counts = np.unique(raw, return_inverse=True, return_counts=True)
+    # So does any slope that particles still reach after the step has been cut far below its first.
+    cautious = run.step_size < step_size.first(problem.method, len(u[0]), problem.tolerance) / 10
+    impossible = np.flatnonzero((raw < 0) & (np.isinf(raw) | (counts[which] > 2) | cautious))
+    if len(impossible):
+        run = run.replace(
+            invalid=Point(x[impossible[:1]], raw[impossible[:1]]),
+            num_invalid=max(run.num_invalid, len(impossible)),
+        )
+    elif run.invalid is None or share < problem.tolerance / 10:
+        return invalid.describe(problem, run) if share > _MOST_NAN else ""
+    assert run.invalid is not None and run.fingerprint is not None
 
-
-def diagnose(problem: Problem, state: Tuning, share: float) -> Diagnosis:
-    """Explain the invalid values, which `share` of recent steps met."""
-    message = f"the log-density gave no usable value in {state.num_invalid:,} particle steps"
-    if not state.invalid:
-        return Diagnosis(message, share > 0.05)
-    u, value = state.invalid["u"], float(state.invalid["value"])
-    shown = [
-        f"{n} = {x:.6g}" for n, x in zip(problem.layout.names(), problem.positions(u), strict=True)
-    ]
-    message += f", such as {value} at {', '.join(shown[:20])}{', ...' if len(shown) > 20 else ''}"
-
-    # A wall: move one parameter alone from a sound point to there, and on past it, and it stays so.
-    sound, floor = state.witness["u"][0], value * 0.999 if np.isfinite(value) else -np.inf
-    walled = np.arange(problem.dimension)
+    # At a wall in one parameter, moving it alone to that point and on past it stays invalid.
+    sound, walled = run.fingerprint.u[0], np.arange(problem.dimension)
+    way = problem.bounds.unconstrain(run.invalid.x[0].astype(np.float64), np) - sound
     for distance in (1.0, 1.5, 3.0):
         if len(walled):
-            values = problem.evaluate(sound + distance * axis_rows(u - sound, walled))
-            walled = walled[~np.isfinite(values) | (values <= floor)]
+            walled = walled[
+                ~(problem.evaluate(sound + distance * linear.rows(way, walled)) > lowest)
+            ]
+    if not run.invalid.values[0] < 0 and share < (
+        _MOST_NAN_AT_A_WALL if len(walled) else _MOST_NAN
+    ):
+        return ""
+    remedy = 'Use method="auto", which is exact at any wall'
     if not len(walled):
-        return Diagnosis(f"{message}. The fitted Gaussian stood in for it there", share > 0.05)
-    names = ", ".join(problem.name(i) for i in walled[:5])
-    # A low value says that no mass lies beyond. NaN may be only a solver failing in a tail.
-    serious = share > (problem.tolerance / 10 if value < 0 else 0.02)
-    return Diagnosis(
-        f"{message}. It ends at a wall in {names}, which particles cross; if that is a limit of "
-        "the parameter, declare it in `bounds`",
-        serious,
-    )
-
-
-def plateau(problem: Problem, state: Tuning, z: np.ndarray, values: np.ndarray) -> str:
-    """Describe a wall written as a large constant, such as -1e10, if particles lie beyond one."""
-    finite = np.where(np.isfinite(values), values, np.inf)
-    beyond = np.flatnonzero((finite == finite.min()) & (finite < min(values.max(), 0) - 1e4))
-    if len(np.unique(z[beyond], axis=0)) < 3:
-        return ""
-    invalid = {"u": unwhiten(state.frame, z[beyond[0]]), "value": values[beyond[0]]}
-    state = state.replace(invalid=invalid, num_invalid=state.num_invalid + len(beyond))
-    found = diagnose(problem, state, len(beyond) / len(z))
-    return found.message if found.serious else ""
-
-
-def degenerate(problem: Problem, frame: Arrays) -> str:
-    """Describe a direction in which the frame has stretched beyond what the dtype can hold."""
-    if frame["axes"].ndim == 1:
-        return ""
-    _, lengths, directions = np.linalg.svd(frame["axes"] / spread(frame["axes"]))
-    if lengths[-1] > 30 * np.finfo(problem.layout.dtype).eps * lengths[0]:
-        return ""
-    weights = np.abs(directions[0])
-    names = ", ".join(problem.name(i) for i in np.flatnonzero(weights > weights.max() / 2)[:5])
+        return f"{invalid.describe(problem, run)}. Particles pass into that region. {remedy}"
     return (
-        f"the log-density does not fall off along a combination of {names}, as far as "
-        f"{problem.layout.dtype} can tell. Give them priors, or use float64 if they have some"
+        f"{invalid.describe(problem, run)}. It ends at a wall in "
+        f"{', '.join(problem.name(i) for i in walled[:5])}, which particles cross; if that is a "
+        f"limit of the parameter, declare it in `bounds`. Or {remedy[0].lower()}{remedy[1:]}"
     )
-
-
-def piled_up(problem: Problem, x: np.ndarray) -> str:
-    """Describe draws that the dtype cannot tell apart, from each other or from a bound."""
-    lower, upper = problem.bounds.interior(problem.layout.dtype)
-    at_bound = ((x <= lower) | (x >= upper)).mean(0)
-    if at_bound.max() > 0.02:
-        return (
-            f"the draws of {problem.name(at_bound.argmax())} pile up on a bound. Check the sign of "
-            "`logdensity` and that it is proper there; if so, use float64"
-        )
-    distinct = 1 + (np.diff(np.sort(x, axis=0), axis=0) != 0).sum(0)
-    if distinct.min() < min(len(x) / 2, 16):
-        return (
-            f"the draws of {problem.name(distinct.argmin())} take only {distinct.min()} values in "
-            f"{problem.layout.dtype}. Centre and rescale that parameter, or use float64"
-        )
-    return ""

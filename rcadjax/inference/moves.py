@@ -1,0 +1,131 @@
+"""The exact kernel as `sample` runs it, and the choice of its moves by their measured cost."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+
+from rcadjax.frames.maps import Identity
+from rcadjax.inference import growth, invalid, roughness, sweep
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.state import Level, Move, Run
+from rcadjax.inference.window import Window
+from rcadjax.kernels.coordinates import Uniform
+from rcadjax.kernels.dynamics import Hamiltonian
+from rcadjax.kernels.estimators.base import NoDifferences
+from rcadjax.kernels.estimators.rcd import Rcd
+from rcadjax.kernels.metropolis import LADDER, Metropolis
+from rcadjax.kernels.noise import Gaussian
+from rcadjax.kernels.sampler import Sampler
+
+_QUARTER_TURN = math.pi / 2  # under N(0, I), this ends at an independent draw
+_FLOOR = 0.012  # every rung keeps these odds, so that it is measured and can free a stuck particle
+_FEWEST_INDEPENDENT = 0.15  # the checks need their weights
+_HOPE = 2.0  # a refit helps independent proposals most
+_KICKS = (2, 6)
+_SURROGATE_KICKS = 8
+
+
+def first() -> Move:
+    return Move(_with_floor(np.arange(len(LADDER)) == 0))
+
+
+def every_length() -> Move:
+    return Move(np.full(len(LADDER), 1 / len(LADDER)))
+
+
+def _with_floor(preference: np.ndarray) -> np.ndarray:
+    return _FLOOR + (1 - _FLOOR * len(LADDER)) * preference / preference.sum()
+
+
+def sampler(problem: Problem, run: Run) -> Sampler:
+    """A run from a version 1 checkpoint has learned no more than its affine frame."""
+    learning = run.learning
+    move = every_length() if learning is None else learning.move
+    fd_step, one_sided = roughness.difference(run.roughness, problem.tolerance)
+    return Sampler(
+        density=problem.density,
+        estimator=Rcd(Uniform(move.coordinates)) if move.coordinates else NoDifferences(),
+        dynamics=Hamiltonian(move.kicks),
+        noise=Gaussian(),
+        step_size=_QUARTER_TURN,
+        fd_step=fd_step,
+        surrogate=problem.surrogate if move.kicks and not move.coordinates else None,
+        frame=run.frame,
+        one_sided=one_sided and bool(move.coordinates),
+        warp=growth.fresh_warp(problem) if learning is None else learning.warp,
+        test=Metropolis(move.odds.astype(problem.layout.dtype)),
+    )
+
+
+def cost(kernel: Sampler, d: int) -> int:
+    """The evaluations in one move."""
+    if not isinstance(kernel.estimator, Rcd):
+        return 1
+    assert isinstance(kernel.dynamics, Hamiltonian)
+    lines = kernel.estimator.selection.count
+    return 1 + kernel.dynamics.num_kicks * (lines + 1 if kernel.one_sided else 2 * lines)
+
+
+def take_sweep(problem: Problem, run: Run) -> Run:
+    """Move every particle once."""
+    assert run.learning is not None and run.frame is not None and run.particles is not None
+    kernel, learning, particles = sampler(problem, run), run.learning, run.particles
+    each, step = cost(kernel, problem.dimension), np.int32(run.steps)
+    problem.require(each * len(particles.y))
+    if learning.move.kicks:
+        task = sweep.Trajectories(kernel, problem.root, step, problem.layout)
+        moves = problem.map(task, run.frame, particles, each - 1)
+    else:
+        # Before any fit the warp is the identity, and leaving it out saves compiling it.
+        warp = Identity() if learning.level == Level.LAPLACE else learning.warp
+        moves = problem.jit(sweep.propose)(
+            kernel.test, warp, _QUARTER_TURN, particles, problem.root, step
+        )
+    x, values = problem.evaluate_ensemble(run.frame, moves.proposal.y)
+    particles, memory, window = problem.jit(sweep.settle)(
+        particles, moves, x, values, learning.memory, learning.window, not learning.move.kicks
+    )
+    count, x, value = jax.device_get((window.num_invalid, window.invalid_x, window.invalid_value))
+    return invalid.note(run, int(count), x, value).replace(
+        particles=particles,
+        learning=dataclasses.replace(learning, memory=memory, window=window),
+        steps=run.steps + 1,
+    )
+
+
+def mean_jumps(window: Window) -> np.ndarray:
+    """For each rung. Twice the inverse is about a typical coordinate's autocorrelation time."""
+    return np.asarray(window.jumps, np.float64) / (np.asarray(window.tried) + 2)
+
+
+def retuned(move: Move, window: Window) -> Move:
+    """Favour the rungs that went furthest."""
+    jumps = mean_jumps(window)
+    if not jumps.max() > 0:
+        return (
+            move
+            if not np.asarray(window.tried).any()
+            else Move(_with_floor(1 / LADDER), move.kicks, move.coordinates)
+        )
+    jumps[0] *= 1 if move.kicks else _HOPE
+    preference = (jumps / jumps.max()) ** 4
+    if not move.kicks:
+        preference[0] = max(preference[0], _FEWEST_INDEPENDENT * preference.sum())
+    return dataclasses.replace(move, odds=_with_floor(preference))
+
+
+def with_force(problem: Problem, evaluations_per_jump: float) -> list[Move]:
+    """Moves with a force that could cost less than the present ones, cheapest first.
+
+    A trajectory that differences k of d coordinates jumps at most k / d, for k evaluations a kick.
+    """
+    d, odds = problem.dimension, _with_floor(1.0 * (LADDER > 0.1))
+    found = []
+    if problem.surrogate is not None and evaluations_per_jump > 2:
+        found.append(Move(odds, _SURROGATE_KICKS))
+    for kicks in _KICKS:
+        if evaluations_per_jump > 1.5 * kicks * (d + 1):
+            found += [Move(odds, kicks, k) for k in sorted({d // 4, d} - {0})]
+    return found

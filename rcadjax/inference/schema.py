@@ -1,0 +1,64 @@
+"""The names under which a checkpoint stores each state. They are part of the format.
+
+To rename an attribute, write `stored:attribute` here. A new field needs a default, which older
+files then take.
+"""
+
+from rcadjax.frames.affine import Affine
+from rcadjax.frames.flow import Autoregressive
+from rcadjax.frames.maps import Linear, Marginals
+from rcadjax.frames.memory import Memory
+from rcadjax.frames.warp import Warp
+from rcadjax.inference import state
+from rcadjax.inference.climb import Climb
+from rcadjax.inference.sweep import Particles
+from rcadjax.inference.unadjusted.chains import Chains, Sums
+from rcadjax.inference.window import Window
+from rcadjax.storage.records import Kind
+
+SCHEMA = {
+    "run": Kind(
+        state.Run,
+        """stage tick steps num_evaluations num_warmup_evaluations search frame roughness origins
+        particles learning step_size measuring draws bias fingerprint invalid num_invalid
+        num_divergences obstacle remark""",
+    ),
+    "outcome": Kind(
+        state.Outcome,
+        """draws obstacle remark bias invalid_position num_evaluations num_warmup_evaluations
+        num_invalid num_divergences""",
+    ),
+    "point": Kind(state.Point, "x values"),
+    "fingerprint": Kind(state.Fingerprint, "u values"),
+    "search": Kind(state.Search, "climb first_value rounds since_turn turn_change resting"),
+    "climb": Kind(
+        Climb,
+        """centre axes value precision noise limits radius gradient step change gain draws misfit
+        best_centre best_axes best_score stale""",
+    ),
+    "affine": Kind(Affine, "centre axes offset"),
+    "warp": Kind(Warp, "marginals linear flow"),
+    "marginals": Kind(Marginals, "bends log_tail skew log_scale"),
+    "linear": Kind(Linear, "shift log_scale mixing"),
+    "autoregressive": Kind(Autoregressive, "ridge log_scale shift anchor log_pull hidden rank"),
+    "particles": Kind(Particles, "x y value"),
+    "learning": Kind(
+        state.Learning,
+        """warp memory window move level residual exhausted retry next_trial earlier_sums
+        earlier_sweeps time""",
+    ),
+    "memory": Kind(Memory, "points values count cursor"),
+    "window": Kind(
+        Window,
+        """sweeps typical proposed waiting ensemble missed renewed tried jumps sums squares
+        num_invalid invalid_x invalid_value""",
+    ),
+    "move": Kind(state.Move, "odds kicks coordinates"),
+    "measuring": Kind(
+        state.Measuring,
+        """chains recent unstable floor elapsed next_check recent_time earlier earlier_time
+        invalid_time time""",
+    ),
+    "chains": Kind(Chains, "y velocity memory shadow shadow_velocity"),
+    "sums": Kind(Sums, "position square score virial shadow"),
+}

@@ -1,0 +1,127 @@
+"""What the checks keep of the sweeps since the sampler last changed, in bounded memory."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from rcadjax.base import AnyArray, Array, node
+from rcadjax.kernels.metropolis import LADDER
+
+# Log-weights are binned relative to a typical particle's. The first bin holds a weight of zero.
+BIN_WIDTH = 0.25
+BIN_CENTRES = np.arange(-12, 20, BIN_WIDTH)
+_SHORTFALL = 3.0  # in the log-density, below what the frame predicts
+_FARTHEST = 5.0  # the most standard deviations for which a point counts
+
+
+@node
+class Window:
+    """A log-weight is log p less the log-density of an independent proposal."""
+
+    sweeps: AnyArray
+    typical: AnyArray  # the particles' median log-weight after the first sweep
+    proposed: AnyArray  # (bins, 1 + 2d): sums of 1, y and y^2 over the independent proposals
+    waiting: AnyArray  # the same, over the particles that have accepted none of them
+    ensemble: AnyArray  # (1 + 2d,): the same, over all the particles
+    missed: (
+        AnyArray  # (d,): the frame's own variance at proposals that fell far short of it, summed
+    )
+    renewed: AnyArray  # whether each particle has accepted one
+    tried: AnyArray  # moves on each rung of the ladder
+    jumps: AnyArray  # their expected squared jumps, summed
+    sums: AnyArray  # (watched particles, features): of `features` over the sweeps
+    squares: AnyArray  # (features,): of their squares, averaged over those particles
+    num_invalid: AnyArray  # proposals in the last sweep whose value was not finite
+    invalid_x: AnyArray  # one of those, by preference a NaN
+    invalid_value: AnyArray
+
+    @classmethod
+    def empty(cls, count: int, watched: int, d: int, dtype: np.dtype) -> "Window":
+        def zeros(*shape: int) -> np.ndarray:
+            return np.zeros(shape, dtype)
+
+        bins, width = len(BIN_CENTRES), 1 + 2 * d
+        return cls(
+            sweeps=np.zeros((), np.int32),
+            typical=zeros(),
+            proposed=zeros(bins, width),
+            waiting=zeros(bins, width),
+            ensemble=zeros(width),
+            missed=zeros(d),
+            renewed=np.zeros(count, bool),
+            tried=zeros(len(LADDER)),
+            jumps=zeros(len(LADDER)),
+            sums=zeros(watched, width),
+            squares=zeros(width),
+            num_invalid=np.zeros((), np.int32),
+            invalid_x=zeros(d),
+            invalid_value=zeros(),
+        )
+
+
+class Sweep(NamedTuple):
+    """One row a particle. `y` and `log_weight` are where it ended."""
+
+    y: Array
+    log_weight: Array
+    proposed_x: Array
+    proposed_y: Array
+    proposed_value: Array
+    proposed_log_weight: Array
+    proposed_log_share: Array  # the frame's density over the reference's
+    rung: Array
+    independent: Array
+    accepted: Array
+    jump: Array
+    started: Array  # whether it had a valid point before
+
+
+def _powers(y: Array) -> Array:
+    return jnp.concatenate([jnp.ones_like(y[:, :1]), y, y * y], axis=1)
+
+
+def features(y: Array, log_weight: Array) -> Array:
+    """The log-weight, and each coordinate's position and distance, with their tails drawn in."""
+    distance = jnp.log1p(y * y)
+    weight = jnp.clip(jnp.nan_to_num(log_weight), -1e3, 1e3)[:, None]
+    return jnp.concatenate([weight, jnp.sign(y) * jnp.sqrt(distance), distance], axis=1)
+
+
+def record(window: Window, sweep: Sweep) -> Window:
+    watched, dtype = len(window.sums), sweep.y.dtype
+    typical = jnp.sort(jnp.nan_to_num(sweep.log_weight[:watched], nan=-jnp.inf))[watched // 2]
+    typical = jnp.where(window.sweeps == 0, typical, window.typical)
+
+    def binned(y: Array, log_weight: Array, counted: Array) -> Array:
+        place = jnp.round((log_weight - typical - float(BIN_CENTRES[0])) / BIN_WIDTH)
+        place = jnp.where(place > 0, jnp.minimum(place, len(BIN_CENTRES) - 1), 0).astype(jnp.int32)
+        powers = _powers(jnp.where(place[:, None] > 0, y, 0))
+        return jnp.zeros_like(window.proposed).at[place].add(jnp.where(counted[:, None], powers, 0))
+
+    short = sweep.proposed_log_weight - sweep.proposed_log_share < typical - _SHORTFALL
+    short &= sweep.independent & jnp.isfinite(sweep.proposed_log_weight)
+    score = (sweep.proposed_y - sweep.y.mean(0, keepdims=True)) / sweep.y.std(0, keepdims=True)
+    missed = jnp.exp(sweep.proposed_log_share)[:, None] * jnp.minimum(score**2, _FARTHEST**2)
+    renewed = window.renewed | (sweep.accepted & sweep.independent)
+    on_rung = (sweep.rung[:, None] == np.arange(len(LADDER))[None]) & sweep.started[:, None]
+    seen = features(sweep.y[:watched], sweep.log_weight[:watched] - typical)
+    value = sweep.proposed_value
+    example = jnp.argmax(jnp.where(jnp.isfinite(value), 0, jnp.where(value < 0, 1, 2)))
+    return Window(
+        sweeps=window.sweeps + 1,
+        typical=typical,
+        proposed=window.proposed
+        + binned(sweep.proposed_y, sweep.proposed_log_weight, sweep.independent),
+        waiting=binned(sweep.y, sweep.log_weight, ~renewed),
+        ensemble=_powers(sweep.y).sum(0),
+        missed=window.missed + jnp.where(short[:, None], missed, 0).sum(0),
+        renewed=renewed,
+        tried=window.tried + on_rung.sum(0, dtype=dtype),
+        jumps=window.jumps + jnp.where(on_rung, sweep.jump[:, None], 0).sum(0),
+        sums=window.sums + seen,
+        squares=window.squares + (seen * seen).mean(0),
+        num_invalid=(~jnp.isfinite(value)).sum(dtype=jnp.int32),
+        invalid_x=sweep.proposed_x[example],
+        invalid_value=value[example],
+    )

@@ -1,0 +1,124 @@
+"""An estimator and a dynamics put together, as one step of one particle."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+
+from rcadjax.base import Array, PyTree
+from rcadjax.density.oracle import Oracle, surrogate_gradient
+from rcadjax.density.positions import Layout
+from rcadjax.kernels.dynamics import Hamiltonian
+from rcadjax.kernels.estimators.base import Flux
+from rcadjax.kernels.random import Purpose, Stream
+from rcadjax.kernels.state import State
+
+if TYPE_CHECKING:
+    from rcadjax.kernels.sampler import Sampler
+
+
+class Kernel:
+    """A sampler bound to one layout. Between `enter` and `leave`, a state's position is flat."""
+
+    def __init__(self, sampler: "Sampler", layout: Layout) -> None:
+        self.sampler, self.layout = sampler, layout
+        self._period = sampler.estimator.period(layout.size)
+        self._constant = None if callable(sampler.step_size) else self._prepare(jnp.zeros(()))
+
+    def step_size(self, step: Array) -> Array:
+        h = self.sampler.step_size
+        return jnp.asarray(h(step) if callable(h) else h, self.layout.dtype)
+
+    def length(self, step: Array) -> Array:
+        """How far a coordinate moves between two differences: a lower bound on the target's scale.
+
+        Sizing eta by it keeps the default right in any units.
+        """
+        length = self.sampler.dynamics.length(self.step_size(step) * self._period)
+        return jnp.where(length > 0, length, 1)  # a schedule may pass through zero
+
+    def _prepare(self, step: Array) -> tuple[Callable[..., tuple[Array, Array | None]], Array]:
+        assert not isinstance(self.sampler.dynamics, Hamiltonian)
+        return self.sampler.dynamics.mover(self.step_size(step)), self.length(step)
+
+    def start(self, position: PyTree, key: Array | None) -> State:
+        z = self.whiten(self.layout.flatten(position))
+        return self.leave(self.start_flat(z, key))._replace(position=position)
+
+    def whiten(self, x: Array) -> Array:
+        return x if self.sampler.frame is None else self.sampler.frame.whiten(x)
+
+    def start_flat(self, z: Array, key: Array | None) -> State:
+        sampler, step = self.sampler, jnp.zeros((), jnp.int32)
+        velocity = sampler.dynamics.speed(self.step_size(step))
+        if velocity is not None and key is None:
+            velocity = jnp.zeros_like(z)
+        elif velocity is not None and key is not None:
+            velocity = velocity * Stream(key, step).normals(Purpose.VELOCITY, z.size, z.dtype)
+        state = State(z, velocity, None, sampler.density.value(self.layout, sampler.frame, z), step)
+        return state._replace(memory=sampler.estimator.init(self._oracle(state, None)))
+
+    def enter(self, state: State) -> State:
+        flat = self.layout.flatten(state.position) if state.whitened is None else state.whitened
+        return state._replace(position=flat, whitened=None)
+
+    def leave(self, state: State) -> State:
+        whitened = None if self.sampler.frame is None else state.position
+        return state._replace(position=self.position(state), whitened=whitened)
+
+    def position(self, state: State) -> PyTree:
+        frame = self.sampler.frame
+        return self.layout.unflatten(
+            state.position if frame is None else frame.position(state.position)
+        )
+
+    def draw(self, stream: Stream, particles_last: bool = False) -> Array:
+        count, layout = self.sampler.dynamics.num_noises, self.layout
+        return self.sampler.noise.draw(stream, count, layout.size, layout.dtype, particles_last)
+
+    def unpack(self, drawn: Array) -> tuple[Array, ...]:
+        count, layout = self.sampler.dynamics.num_noises, self.layout
+        return self.sampler.noise.unpack(drawn, count, layout.size, layout.dtype)
+
+    def advance(self, state: State, key: Array, drawn: Array) -> tuple[State, Array]:
+        """One step, and its flux."""
+        flux = self.flux(state, key)
+        return self.move(state, flux, drawn), flux.value
+
+    def flux(self, state: State, key: Array) -> Flux:
+        stream = Stream(key, state.step)
+        oracle = self._oracle(state, stream)
+        flux = self.sampler.estimator.flux(oracle, state.memory, stream)
+        if oracle.surrogate_gradient is None:
+            return flux
+        return flux._replace(value=flux.value + oracle.surrogate_gradient)
+
+    def move(self, state: State, flux: Flux, drawn: Array) -> State:
+        move, _ = self._constant or self._prepare(state.step)
+        force = flux.value
+        if self.sampler.flux_limit is not None:
+            limit = jnp.asarray(self.sampler.flux_limit, self.layout.dtype)
+            force = jnp.where(jnp.isfinite(force), jnp.clip(force, -limit, limit), force)
+        x, v = move(state.position, state.velocity, force, self.unpack(drawn))
+        return State(x, v, flux.memory, flux.level, state.step + 1)
+
+    def _oracle(self, state: State, stream: Stream | None) -> Oracle:
+        sampler, z = self.sampler, state.position
+        sides = gradient = None
+        if sampler.one_sided and stream is not None:
+            sides = stream.signs(Purpose.SIDE, z.size, z.dtype)
+        if sampler.surrogate is not None:
+            gradient = surrogate_gradient(sampler.surrogate, self.layout, sampler.frame, z)
+        fd_step = None if sampler.fd_step is None else jnp.asarray(sampler.fd_step, z.dtype)
+        length = self._constant[1] if self._constant else self.length(state.step)
+        return Oracle(
+            sampler.density,
+            self.layout,
+            sampler.frame,
+            z,
+            state.level,
+            fd_step,
+            length,
+            sides,
+            gradient,
+        )

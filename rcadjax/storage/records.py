@@ -1,0 +1,81 @@
+"""Typed states as stored records: JSON with arrays in it, and no Python names.
+
+A schema gives each class a stored kind and lists its stored fields, so that code can be renamed
+without changing a file.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+Record = dict[str, Any]
+
+
+class Kind(NamedTuple):
+    cls: type
+    fields: str  # stored names, with spaces between; `stored:attribute` where the two differ
+
+    def names(self) -> dict[str, str]:
+        return {field.split(":")[0]: field.split(":")[-1] for field in self.fields.split()}
+
+
+Schema = Mapping[str, Kind]
+
+
+def to_record(value: Any, schema: Schema) -> Any:
+    for name, kind in schema.items():
+        if type(value) is kind.cls:
+            fields = kind.names().items()
+            return {"kind": name} | {key: to_record(getattr(value, a), schema) for key, a in fields}
+    return [to_record(item, schema) for item in value] if isinstance(value, tuple) else value
+
+
+def from_record(record: Any, schema: Schema, extra: Mapping[str, Record]) -> Any:
+    """`extra` has, for each kind, the fields that are not stored. Missing ones take defaults."""
+    if isinstance(record, list):
+        return tuple(from_record(item, schema, extra) for item in record)
+    if not isinstance(record, dict):
+        return record
+    kind = schema[record["kind"]]
+    fields = {
+        attribute: from_record(record[key], schema, extra)
+        for key, attribute in kind.names().items()
+        if key in record
+    }
+    return kind.cls(**fields, **extra.get(record["kind"], {}))
+
+
+def _replace(tree: Any, swap: Callable[[Any, str], Any], path: str) -> Any:
+    if (found := swap(tree, path)) is not tree:
+        return found
+    if isinstance(tree, dict):
+        return {key: _replace(item, swap, f"{path}.{key}") for key, item in tree.items()}
+    if isinstance(tree, list):
+        return [_replace(item, swap, f"{path}.{i}") for i, item in enumerate(tree)]
+    return tree
+
+
+def split(records: Record) -> tuple[Record, dict[str, np.ndarray]]:
+    """Plain JSON in which each array is {"array": name}, and those arrays, each stored once."""
+    arrays: dict[str, np.ndarray] = {}
+    names: dict[int, str] = {}
+
+    def swap(value: Any, path: str) -> Any:
+        if not isinstance(value, np.ndarray | np.generic | jax.Array):
+            return value
+        if names.setdefault(id(value), path) == path:
+            arrays[path] = np.asarray(value)
+        return {"array": names[id(value)]}
+
+    return {part: _replace(record, swap, part) for part, record in records.items()}, arrays
+
+
+def join(plain: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    """The inverse of `split`."""
+
+    def swap(value: Any, _: str) -> Any:
+        return arrays[value["array"]] if isinstance(value, dict) and "array" in value else value
+
+    return _replace(plain, swap, "")

@@ -1,0 +1,111 @@
+"""With the frame held wrong on purpose, the checks must not pass until the ensemble is right."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rcadjax
+from rcadjax.frames.maps import Identity
+from rcadjax.frames.memory import Memory
+from rcadjax.inference import checks, climb, curvature, moves, sweep
+from rcadjax.inference.window import Window
+from rcadjax.kernels.metropolis import Metropolis
+from tests.helpers import normals, quadratic
+
+COUNT, F32 = 1000, np.dtype(np.float32)
+TEST = Metropolis(moves.first().odds.astype(F32))
+
+
+@jax.jit
+def history(scale, tail, start):
+    """Sweeps and checks as one scan, on N(0, scale^2) with a share `tail` of N(7, 0.5^2) in x0."""
+
+    def logdensity(y):
+        far = jnp.log(2 * tail) + quadratic((y[0] - 7) / 0.5)
+        return jnp.logaddexp(quadratic(y[0] / scale), far) + quadratic(y[1:])
+
+    def step(carry, number):
+        particles, memory, window = carry
+        root = jnp.zeros(2, jnp.uint32)
+        proposed = sweep.propose(TEST, Identity(), np.pi / 2, particles, root, number)
+        y = proposed.proposal.y
+        carry = sweep.settle(particles, proposed, y, jax.vmap(logdensity)(y), memory, window, True)
+        passed = checks.renewal(carry[2], TEST.odds[0], 0.02).sweeps_left == 0
+        return carry, (passed, carry[0].y[:, 0].std(), checks.doubt(carry[2]), carry[2])
+
+    particles = sweep.Particles(start, start, jax.vmap(logdensity)(start))
+    first = particles, Memory.empty(COUNT, 3, F32), Window.empty(COUNT, COUNT, 3, F32)
+    return jax.lax.scan(step, first, jnp.arange(40))[1]
+
+
+START = normals(COUNT, 3)
+
+
+def forgetting(windows):
+    last, earlier = (jax.tree.map(lambda leaf, t=t: leaf[t], windows) for t in (39, 19))
+    return checks.forgetting(last, earlier.sums, earlier.sweeps)
+
+
+def test_a_frame_that_fits_passes_soon():
+    passed, _, doubt, windows = history(1.0, 0.0, 0 * START)
+    assert passed.argmax() in range(2, 6)
+    assert doubt[-1] == 0
+    found = forgetting(windows)
+    assert found.memory.max() < checks.MOST_MEMORY
+    assert found.drift.max() < 0.02
+    assert not found.strays.any()
+
+
+@pytest.mark.parametrize(("scale", "tail", "sd"), [(3.0, 0.0, 3.0), (1.0, 0.02, 1.39)])
+def test_a_narrow_fit_or_a_missing_tail_does_not_pass_while_the_sd_is_short(scale, tail, sd):
+    passed, spread, _, _ = history(scale, tail, START)
+    short = spread < 0.93 * sd
+    assert short[:3].all()
+    assert not passed[short].any()
+
+
+def test_a_tail_that_the_frame_has_and_the_target_lacks_raises_doubt():
+    assert history(0.5, 0.0, START / 2)[2][-1] > 0.1
+
+
+def test_a_few_stuck_particles_are_seen():
+    start = START.copy()
+    start[:3, 0] = 30
+    passed, _, _, windows = history(12.0, 0.0, start)
+    assert not passed.any()
+    assert forgetting(windows).strays.any()
+
+
+def test_the_climb_runs_under_jit():
+    sd = np.array([1e-2, 1, 30], F32)
+    evaluate = jax.vmap(lambda x: quadratic(x / sd - 20))
+
+    def round_(state, _):
+        ahead, behind = evaluate(climb.probes(state, jnp.arange(3))).reshape(2, 3)
+        state = climb.read_survey(state, ahead, behind, evaluate(climb.noise_lines(state)))
+        return climb.read_line_search(state, evaluate(climb.line_search(state))), None
+
+    @jax.jit
+    def whole(x):
+        first = climb.begin(x, evaluate(x[None])[0], 1e-7, jnp.asarray(normals(32, 3)))
+        return jax.lax.scan(round_, first, length=25)[0]
+
+    end = whole(jnp.zeros(3))
+    np.testing.assert_allclose(end.best_centre / sd, 20, atol=0.1)
+    np.testing.assert_allclose(np.linalg.norm(end.best_axes, axis=0), sd, rtol=0.05)
+
+
+def test_three_hessians_give_the_axes_of_a_product():
+    rng = np.random.default_rng(0)
+    mixing = rng.standard_normal((40, 40))
+    hessians = mixing * rng.gamma(2, size=(3, 1, 40)) @ mixing.T
+    overlap = (curvature.shared_axes(hessians) @ mixing) ** 2
+    assert (overlap.max(1) / overlap.sum(1)).min() > 0.98
+
+
+def test_a_gaussian_needs_few_evaluations_and_no_fit():
+    result = rcadjax.sample(0, quadratic, np.full(3, 100.0))
+    assert result.converged
+    assert result.num_evaluations < 7000
+    assert not any(np.any(leaf) for leaf in jax.tree.leaves(result.sampler.warp))

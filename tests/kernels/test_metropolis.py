@@ -1,0 +1,95 @@
+"""Exact draws stay exact under every kind of move, in a frame that fits badly on purpose."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import digamma
+
+import rcadjax
+from rcadjax.frames.affine import Affine
+from rcadjax.frames.bounds import Bounds
+from rcadjax.frames.flow import Autoregressive
+from rcadjax.frames.warp import Warp
+from rcadjax.kernels import crank_nicolson, metropolis
+from rcadjax.kernels.coordinates import Uniform
+from rcadjax.kernels.dynamics import Hamiltonian
+from rcadjax.kernels.estimators.base import NoDifferences
+from rcadjax.kernels.estimators.rcd import Rcd
+from tests.helpers import evolve, quadratic, shaken, z_score
+
+F32 = np.dtype(np.float32)
+
+
+def logdensity(x):
+    """x0 ~ Gamma(3), x1 ~ N(x0, 1) and x2 ~ N(0, 1) cut at 0, a wall that the frame ignores."""
+    return 2 * jnp.log(x[0]) - x[0] + quadratic([x[1] - x[0], x[2]]) + jnp.log(x[2] > 0)
+
+
+def exact_draws(count):
+    rng = np.random.default_rng(0)
+    rate, (first, second) = rng.gamma(3, size=count), rng.standard_normal((2, count))
+    return np.column_stack([rate, rate + first, np.abs(second)]).astype(F32)
+
+
+def worst_error(x):
+    rate, gap, half = np.array([x[:, 0], x[:, 1] - x[:, 0], x[:, 2]])
+    statistics = np.array([rate, np.log(rate), gap, gap**2, gap * rate, half, half**2]).T
+    return z_score(statistics, [3, digamma(3), 0, 1, 0, (2 / np.pi) ** 0.5, 1]).max()
+
+
+def kernel(flow=False, **changes):
+    warp = Warp.identity(3, F32, dense=True)
+    if flow:
+        layer = Autoregressive.identity(np.arange(3), F32, np.random.default_rng(0))
+        warp = dataclasses.replace(warp, flow=layer)
+    axes = np.array([[0.5, 1, 0], [0, 1.5, 0.1], [0, 0, 0.6]], F32)
+    bounds = Bounds((0, -np.inf, -np.inf), (np.inf,) * 3)
+    settings = {
+        "estimator": NoDifferences(),
+        "dynamics": Hamiltonian(),
+        "frame": Affine(np.array([1, 2.5, 0.7], F32), axes, F32.type(0), bounds),
+        "warp": shaken(warp, 0.05),
+        "test": metropolis.Metropolis(np.array([3, 2, 2, 1, 1, 0.2, 0.2, 0.2, 0.4], F32) / 10),
+    }
+    plain = rcadjax.lmc_o(logdensity, 1.5, fd_step=0.05)
+    return dataclasses.replace(plain, **settings | changes)
+
+
+GUIDE = rcadjax.rcd_o(logdensity, 1.0, surrogate=lambda x: quadratic((x - 2) / 2)).surrogate
+KERNELS = {
+    "pCN in a flow": lambda: kernel(flow=True),
+    "some differences": lambda: kernel(
+        estimator=Rcd(Uniform(2)), dynamics=Hamiltonian(2), one_sided=True
+    ),
+    "a wrong surrogate": lambda: kernel(dynamics=Hamiltonian(3), surrogate=GUIDE),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_invariance(name):
+    start = exact_draws(50_000)
+    end = evolve(KERNELS[name](), start, 20)
+    assert not end.diverged.any()
+    assert np.corrcoef(start[:, 0], end.position[:, 0])[0, 1] < 0.5
+    assert worst_error(np.asarray(end.position)) < 4
+
+
+def test_invariance_fails_if_the_wide_proposals_are_left_out_of_the_test(monkeypatch):
+    monkeypatch.setattr(crank_nicolson, "log_reference", quadratic)
+    sampler = kernel(fd_step=None)  # a program of its own, which no other test reuses
+    assert worst_error(np.asarray(evolve(sampler, exact_draws(50_000), 20).position)) > 8
+
+
+def test_a_proposal_that_the_frame_cannot_map_back_is_rejected():
+    plain = Warp.identity(3, F32, dense=False)
+    heavy = dataclasses.replace(plain.marginals, log_tail=np.full(3, -4, F32))
+    z, zero = jnp.array([[0.1, 0, 0], [3, 0, 0]]), jnp.zeros(())
+
+    def chance(z):
+        warp = dataclasses.replace(plain, marginals=heavy)
+        return metropolis._finish(warp, z, zero, zero, zero).acceptance(zero - 100, zero)
+
+    np.testing.assert_array_equal(jax.jit(jax.vmap(chance))(z), [1, 0])
