@@ -34,10 +34,10 @@ lint: $(VENV)/installed-test $(VENV)/installed-lint
 figures: figure1 figure2 counterexample table1
 
 figure1 figure2: figure%: $(VENV)/installed-plot
-	$(RUN) experiments.error_curves $* --scale $(SCALE) $(ARGS)
+	$(RUN) experiments.paper.error_curves $* --scale $(SCALE) $(ARGS)
 
 counterexample table1: $(VENV)/installed-plot
-	$(RUN) experiments.$@
+	$(RUN) experiments.paper.$@
 
 bench: $(VENV)/installed-experiments
 	$(RUN) experiments.bench $(ARGS)

@@ -10,7 +10,7 @@ from scipy.stats import ortho_group
 from sklearn.datasets import load_breast_cancer
 
 import rcadjax
-from experiments import posterior_models
+from experiments.posteriors import models as posterior_models
 
 Target = tuple[Callable[[Any], Any], int]
 

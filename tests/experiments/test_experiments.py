@@ -7,19 +7,13 @@ import zipfile
 import numpy as np
 import pytest
 
-from experiments import (
-    counterexample,
-    demo,
-    error_curves,
-    inverse_problem,
-    million,
-    posterior_models,
-    posteriors,
-    table1,
-)
+from experiments import demo, inverse_problem, million
 from experiments.bench import __main__ as bench
 from experiments.bench import contenders
 from experiments.efficiency import __main__ as efficiency
+from experiments.paper import counterexample, error_curves, table1
+from experiments.posteriors import __main__ as posteriors
+from experiments.posteriors import models as posterior_models
 
 
 def assert_on_the_exact_curve(rows):

@@ -13,8 +13,9 @@ from matplotlib.ticker import NullFormatter
 from tqdm import tqdm
 
 import rcadjax
-from experiments import output, published
+from experiments import output
 from experiments.output import Row
+from experiments.paper import published
 from rcadjax import theory
 
 # 1 / h at d = 1000, across each curve's published range. Other d keep the same h d.

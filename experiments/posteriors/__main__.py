@@ -5,7 +5,7 @@ import pathlib
 import time
 
 import rcadjax
-from experiments import posterior_models as models
+from experiments.posteriors import models
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,0 +1,1 @@
+"""`sample` beside posteriordb's reference draws."""
