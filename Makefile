@@ -7,7 +7,7 @@ RUN = $(VENV)/bin/python -m
 PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) pytest --numprocesses 2 --dist worksteal
 
 .PHONY: demo test lint figures figure1 figure2 counterexample table1 bench million posteriors \
-	efficiency inverse-problem test-experiments
+	efficiency reliability inverse-problem test-experiments test-studies
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
@@ -52,6 +52,9 @@ posteriors: $(VENV)/installed-experiments
 
 efficiency: $(VENV)/installed-experiments
 	$(RUN) experiments.efficiency $(addprefix --posteriordb ,$(POSTERIORDB)) $(ARGS)
+
+reliability: $(VENV)/installed-experiments
+	$(RUN) experiments.reliability $(addprefix --posteriordb ,$(POSTERIORDB)) $(ARGS)
 
 inverse-problem: $(VENV)/installed-experiments
 	$(RUN) experiments.inverse_problem $(ARGS)

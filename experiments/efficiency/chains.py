@@ -32,7 +32,7 @@ def langevin_chains(
         ensemble, _ = rcadjax.run(sampler, ensemble, stride)
         x = np.array(ensemble.position)
         lost = ~(np.abs(whiten(x)) < 100).all(1)
-        if 0 < lost.mean() < 0.05:  # forgive a rare divergence, from which "auto" recovers itself
+        if 0 < lost.mean() < 0.05:  # forgive a rare divergence
             x[lost], restarts = start[lost], restarts + 1
             ensemble = rcadjax.init(restarts, sampler, x)
         yield whiten(x), stride * cost
@@ -42,7 +42,6 @@ def langevin(
     build: Callable[..., rcadjax.Sampler],
     hd: float,
     order: float,
-    per_step: float = 2,
     **options: Any,
 ) -> Callable[[Arena], Score]:
     """Search for the longest step whose bias is within the limit, starting from h d = `hd`."""
@@ -51,7 +50,7 @@ def langevin(
         h, tried, stride = hd / arena.d, [], math.ceil(0.5 * arena.d / hd)
         for attempt in range(8):
             sampler = build(arena.logdensity, h, fd_step=0.02, **options)
-            chains = langevin_chains(sampler, arena.start, stride, per_step)
+            chains = langevin_chains(sampler, arena.start, stride, 2)
             tried.append(found := arena.score(chains, arena.length / 2))
             passed = [score for score in tried if score.bias <= MOST_BIAS]
             if 0.8 * MOST_BIAS < found.bias <= MOST_BIAS or (passed and attempt >= 2):
@@ -169,28 +168,14 @@ def ensemble_moves(differential: bool) -> Callable[[Arena], Score]:
     return contender
 
 
-def standard_normal(z: Any) -> Any:
-    return -0.5 * jnp.sum(z * z)
-
-
-_IN_TURN: dict[str, Any] = {"coordinates": "cyclic", "friction": 1.0}
 PEERS = {
     "RCAD-U, as in the paper": langevin(rcadjax.rcad_u, 0.4, 3),
+    "RCAD-U, in turn, friction 1": langevin(
+        rcadjax.rcad_u, 0.8, 3, coordinates="cyclic", friction=1.0
+    ),
     "emcee, default move": ensemble_moves(False),
     "emcee, differential evolution": ensemble_moves(True),
     "random-walk Metropolis": random_walk_metropolis,
     "MALA on finite differences": mala,
     "pCN around the fitted Gaussian": pcn,
-}
-# Steps from the paper's sampler towards "auto", and two other estimators.
-VARIANTS = {
-    "SPSA-U": langevin(rcadjax.spsa_u, 0.12, 1),
-    "SVRG-U": langevin(rcadjax.svrg_u, 0.7, 3, per_step=4),
-    "RCAD-U, in turn, friction 1": langevin(rcadjax.rcad_u, 0.8, 3, **_IN_TURN),
-    "RCD-U, in turn, Gaussian surrogate": langevin(
-        rcadjax.rcd_u, 1.5, 1, **_IN_TURN, surrogate=standard_normal
-    ),
-    "the same, with the splitting": langevin(
-        rcadjax.rcd_u, 1.5, 1, **_IN_TURN, surrogate=standard_normal, integrator="splitting"
-    ),
 }

@@ -49,3 +49,19 @@ def diamonds(clone: pathlib.Path) -> Target:
 def skewed(d: int = 200) -> Target:
     """Correlated log-gamma variables, whose innovations have a skewness of -0.78."""
     return rcadjax.targets.skewed(d).logdensity, d
+
+
+def rotated(target: Target) -> Target:
+    logdensity, d = target
+    rotation = jnp.asarray(ortho_group.rvs(d, random_state=1))
+    return lambda x: logdensity(rotation @ x), d
+
+
+def available(clone: pathlib.Path | None, d: int | None) -> dict[str, Callable[[], Target]]:
+    found: dict[str, Callable[[], Target]] = {
+        "logistic": logistic,
+        "log-cosh": lambda: log_cosh(d or 100),
+        "skewed": lambda: skewed(d or 200),
+        "rotated-skewed": lambda: rotated(skewed(d or 200)),
+    }
+    return found if clone is None else found | {"diamonds": lambda: diamonds(clone)}

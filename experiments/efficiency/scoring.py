@@ -33,6 +33,7 @@ class Arena:
     axes: np.ndarray
     start: np.ndarray
     length: float  # autocorrelation times that a measurement lasts
+    draws: np.ndarray = dataclasses.field(init=False)
     mean: np.ndarray = dataclasses.field(init=False)
     sd: np.ndarray = dataclasses.field(init=False)
 
@@ -52,7 +53,7 @@ class Arena:
         states = jax.vmap(lambda z: blackjax.hmc.init(z, self.logdensity))(self.start)
         keys = jax.random.split(jax.random.key(0), 20 + round(20 * self.length))
         draws = np.asarray(jax.jit(lambda s: jax.lax.scan(transition, s, keys)[1])(states))
-        x = draws[20:].reshape(-1, self.d) @ self.axes
+        x = self.draws = draws[20:].reshape(-1, self.d) @ self.axes
         self.start, self.mean, self.sd = draws[-1], x.mean(0, np.float64), x.std(0, np.float64)
 
     @property

@@ -16,7 +16,8 @@ from rcadjax.inference.state import Learning, Level, Run
 
 FLOW_LIMIT = 64  # the most coordinates for a fitted dense map, and for a flow
 _TURN_FROM = 32  # with fewer, the fit finds the marginals' axes by itself
-_STEPS = {Level.AFFINE: 300, Level.MARGINALS: 1000, Level.TURNED: 500, Level.FLOW: 2000}
+_STEPS = {Level.AFFINE: 300, Level.MARGINALS: 1000, Level.TURNED: 1000, Level.FLOW: 2000}
+_DIAGONAL_STEPS = 400  # enough where each coordinate is fitted apart from the rest
 _PROGRESS = 0.7  # a fit that cuts the residual by less has exhausted its level
 _WORTH = 0.85  # a flow must cut it to this share to be kept
 _POOR_FLOW = 0.2  # a residual at which a flow that the particles have outgrown is begun again
@@ -63,7 +64,8 @@ def refit(problem: Problem, run: Run) -> Run:
     if level == Level.FLOW != before.level:
         run = _best_new_flow(problem, run, rng)
     else:
-        run = _fitted(problem, run, level, _STEPS[level], rng)
+        steps = _STEPS[level] if problem.dimension <= FLOW_LIMIT else _DIAGONAL_STEPS
+        run = _fitted(problem, run, level, steps, rng)
         if level == Level.FLOW and _residual(run) > _POOR_FLOW and _has_left_its_frame(run):
             run = min(run, _best_new_flow(problem, run, rng), key=_residual)
     assert run.learning is not None

@@ -12,7 +12,7 @@ _POINTS, _SPACING = 8, 0.05
 
 
 def lines(starts: AnyArray, directions: AnyArray) -> AnyArray:
-    """Evenly spaced points from each start. The spacings differ, lest all fit a period of noise."""
+    """Evenly spaced points from each start. Spacings differ, so that noise cannot alias all."""
     directions = directions / namespace(directions).linalg.norm(directions, axis=1, keepdims=True)
     spacings = _SPACING * np.geomspace(0.8, 1.2, len(starts))
     distances = np.outer(spacings, np.arange(_POINTS)).astype(starts.dtype)[..., None]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import rcadjax
-from experiments import published
+from experiments.paper import published
 from rcadjax import theory
 from tests.helpers import SIX, evolve, normals, reference_rows, z_score
 

@@ -1,0 +1,53 @@
+"""What `sample` costs beside its peers: from a cold start, and for each effective sample."""
+
+import pathlib
+
+from experiments import output
+from experiments.efficiency import chains, cold_start, per_sample, problems, shapes
+from experiments.output import Row
+
+
+def main(arguments: list[str] | None = None) -> tuple[list[Row], list[Row]]:
+    parser = output.parser(__doc__)
+    parser.add_argument("--posteriordb", type=pathlib.Path, help="a clone of stan-dev/posteriordb")
+    parser.add_argument("--targets", nargs="+", help="by default, all")
+    parser.add_argument("--sections", nargs="+", choices=["cold", "warm"], default=["cold", "warm"])
+    parser.add_argument("--only", default="", help="run the peers whose name holds this")
+    parser.add_argument("--d", type=int, help="another dimension for log-cosh and skewed")
+    parser.add_argument("--length", type=float, default=8, help="in autocorrelation times")
+    parser.add_argument("--seconds", type=float, default=150, help="a peer's limit from cold")
+    options = parser.parse_args(arguments)
+    cold, warm = (
+        shapes.available(options.posteriordb),
+        problems.available(options.posteriordb, options.d),
+    )
+    if options.posteriordb is None:
+        print("kidiq, arK and diamonds need POSTERIORDB=path to a clone of stan-dev/posteriordb.")
+    wanted = options.targets or [*cold, *warm]
+    if unknown := set(wanted) - {*cold, *warm}:
+        parser.error(f"no target {min(unknown)!r}; choose from {', '.join(cold | warm)}")
+
+    first: list[Row] = []
+    if "cold" in options.sections and (names := [name for name in cold if name in wanted]):
+        output.print_row(*cold_start.HEADER, header=True)
+        for name in names:
+            shape = cold[name]()
+            for method in cold_start.METHODS:
+                if method == "rcadjax" or options.only in method:
+                    first.append(
+                        cold_start.row(name, shape, method, options.seconds, options.output)
+                    )
+        output.save(options.output, "cold_start", first, cold_start.plot(first))
+
+    second: list[Row] = []
+    if "warm" in options.sections and (names := [name for name in warm if name in wanted]):
+        output.print_row(*per_sample.HEADER, header=True)
+        peers = {key: peer for key, peer in chains.PEERS.items() if options.only in key}
+        for name in names:
+            second += per_sample.compare(name, warm[name](), peers, options.length)
+        output.save(options.output, "efficiency", second)
+    return first, second
+
+
+if __name__ == "__main__":
+    main()

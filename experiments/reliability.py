@@ -1,0 +1,55 @@
+"""How often `sample` says that it has converged and is wrong, and the bias of its pooled draws."""
+
+import argparse
+import pathlib
+import time
+import warnings
+
+import numpy as np
+
+import rcadjax
+from experiments import output
+from experiments.efficiency import shapes
+from experiments.output import Row
+
+WRONG = 4.5  # standard errors in any mean or variance; about 1 in 7,000 exact runs, at d = 10
+
+
+def main(arguments: list[str] | None = None) -> list[Row]:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--posteriordb", type=pathlib.Path, help="a clone of stan-dev/posteriordb")
+    parser.add_argument("--targets", nargs="+", default=["funnel", "heavy"])
+    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--particles", type=int, default=1000)
+    options = parser.parse_args(arguments)
+    known = shapes.available(options.posteriordb)
+    if unknown := set(options.targets) - set(known):
+        parser.error(f"no target {min(unknown)!r}; choose from {', '.join(known)}")
+
+    columns = "converged", "and wrong", "worst score", "most evaluations", "seconds"
+    output.print_row("target", *columns, "pooled mean (sd)", "sd", "score", header=True)
+    rows = []
+    for name in options.targets:
+        shape, started = known[name](), time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            results = [
+                rcadjax.sample(seed, shape.logdensity, shape.start, options.particles)
+                for seed in range(options.seeds)
+            ]
+        seconds, most = time.perf_counter() - started, max(r.num_evaluations for r in results)
+        passed = [result.positions for result in results if result.converged]
+        scores = np.array([shape.errors(x).score for x in passed])
+        pooled = shape.errors(np.concatenate(passed)) if passed else shapes.Errors(*[np.nan] * 3)
+        wrong, worst = int((scores > WRONG).sum()), scores.max(initial=0)
+        cells = len(passed), wrong, f"{worst:.1f}", f"{most:,}", f"{seconds:.0f}"
+        output.print_row(
+            name, *cells, f"{pooled.mean:.3f}", f"{pooled.sd:.1%}", f"{pooled.score:.1f}"
+        )
+        rows.append(
+            {"converged": len(passed), "wrong": wrong, "evaluations": most, "pooled": pooled}
+        )
+    return rows
+
+
+if __name__ == "__main__":
+    main()
