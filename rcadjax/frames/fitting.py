@@ -63,6 +63,7 @@ def _priors(warp: Warp, shaped: Array) -> tuple[Warp, Warp]:
         jax.tree.map(lambda _: 1, warp.linear),
         warp.flow
         and Autoregressive(ridge=1, log_scale=1, shift=1, anchor=4, log_pull=1, hidden=1, rank=0),
+        jax.tree.map(lambda _: 1, warp.turn),
     )
     penalties = Warp(
         jax.tree.map(lambda _: 0.2, warp.marginals),
@@ -77,6 +78,7 @@ def _priors(warp: Warp, shaped: Array) -> tuple[Warp, Warp]:
             hidden=0,
             rank=0,
         ),
+        jax.tree.map(lambda _: 0.02, warp.turn),
     )
     return rates, penalties
 

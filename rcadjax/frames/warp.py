@@ -15,6 +15,7 @@ class Warp:
     marginals: Marginals
     linear: Linear
     flow: Autoregressive | None = None
+    turn: Linear | None = None  # after the flow, if what governs the rest is no single parameter
 
     @classmethod
     def identity(cls, d: int, dtype: np.dtype, dense: bool) -> "Warp":
@@ -22,7 +23,7 @@ class Warp:
 
     @property
     def _maps(self) -> tuple[Map, ...]:
-        return self.marginals, self.linear, *filter(None, [self.flow])
+        return self.marginals, self.linear, *filter(None, [self.flow, self.turn])
 
     def forward(self, z: Array) -> Mapped:
         return _compose([one.forward for one in self._maps], z)

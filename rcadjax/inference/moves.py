@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from rcadjax.frames.maps import Identity
-from rcadjax.inference import growth, invalid, roughness, sweep
+from rcadjax.inference import invalid, rebase, roughness, sweep
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.state import Level, Move, Run
 from rcadjax.inference.window import Window
@@ -54,7 +54,7 @@ def sampler(problem: Problem, run: Run) -> Sampler:
         surrogate=problem.surrogate if move.kicks and not move.coordinates else None,
         frame=run.frame,
         one_sided=one_sided and bool(move.coordinates),
-        warp=growth.fresh_warp(problem) if learning is None else learning.warp,
+        warp=rebase.fresh_warp(problem) if learning is None else learning.warp,
         test=Metropolis(move.odds.astype(problem.layout.dtype)),
     )
 
@@ -66,6 +66,16 @@ def cost(kernel: Sampler, d: int) -> int:
     assert isinstance(kernel.dynamics, Hamiltonian)
     lines = kernel.estimator.selection.count
     return 1 + kernel.dynamics.num_kicks * (lines + 1 if kernel.one_sided else 2 * lines)
+
+
+def empty_window(problem: Problem, count: int) -> Window:
+    return Window.empty(count, problem.num_learners, problem.dimension, problem.layout.dtype)
+
+
+def reopen(problem: Problem, run: Run) -> Run:
+    assert run.particles is not None
+    window = empty_window(problem, len(run.particles.y))
+    return run.with_learning(window=window, earlier_sums=None, earlier_sweeps=0)
 
 
 def take_sweep(problem: Problem, run: Run) -> Run:
@@ -116,7 +126,7 @@ def retuned(move: Move, window: Window) -> Move:
     return dataclasses.replace(move, odds=_with_floor(preference))
 
 
-def with_force(problem: Problem, evaluations_per_jump: float) -> list[Move]:
+def _with_force(problem: Problem, evaluations_per_jump: float) -> list[Move]:
     """Moves with a force that could cost less than the present ones, cheapest first.
 
     A trajectory that differences k of d coordinates jumps at most k / d, for k evaluations a kick.
@@ -129,3 +139,26 @@ def with_force(problem: Problem, evaluations_per_jump: float) -> list[Move]:
         if evaluations_per_jump > 1.5 * kicks * (d + 1):
             found += [Move(odds, kicks, k) for k in sorted({d // 4, d} - {0})]
     return found
+
+
+def cheapest(problem: Problem, run: Run, window: Window) -> Run:
+    """Try each kind of move that could be cheaper for one sweep, and keep the cheapest."""
+
+    def price(run: Run, window: Window) -> float:
+        each = cost(sampler(problem, run), problem.dimension)
+        return each / max(float(mean_jumps(window).max()), 1e-12)
+
+    assert run.learning is not None
+    best, lowest = run.learning.move, price(run, window)
+    trials = _with_force(problem, lowest)
+    if best.kicks or trials:
+        trials.insert(0, every_length())
+        lowest = lowest if best.kicks else math.inf
+    for move in trials:
+        if move.kicks * move.coordinates and move.kicks * (problem.dimension + 1) > lowest:
+            continue
+        run = take_sweep(problem, reopen(problem, run.with_learning(move=move)))
+        assert run.learning is not None
+        if (found := price(run, run.learning.window)) < lowest:
+            best, lowest = retuned(move, run.learning.window), found
+    return run.with_learning(move=best, next_trial=3 * run.steps)

@@ -37,7 +37,7 @@ SCHEMA = {
         best_centre best_axes best_score stale""",
     ),
     "affine": Kind(Affine, "centre axes offset"),
-    "warp": Kind(Warp, "marginals linear flow"),
+    "warp": Kind(Warp, "marginals linear flow turn"),
     "marginals": Kind(Marginals, "bends log_tail skew log_scale"),
     "linear": Kind(Linear, "shift log_scale mixing"),
     "autoregressive": Kind(Autoregressive, "ridge log_scale shift anchor log_pull hidden rank"),

@@ -1,0 +1,93 @@
+"""Apply the checks to the present window: how far it is from passing, and what is in the way."""
+
+import math
+
+import numpy as np
+
+from rcadjax.inference import checks, moves
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.state import Level, Run
+from rcadjax.inference.window import Window
+
+_FIRST_JUDGEMENT, _GROWTH = 8, 1.5  # of a window, for forgetting
+# Doubt of a flow's tails, in units of the tolerance, and for how many sweeps it calls for fits.
+_SLIGHT_DOUBT, _GRAVE_DOUBT = (1, 26), (3, 100)
+
+
+def judge(problem: Problem, run: Run, window: Window) -> tuple[Run, float]:
+    """Note what keeps the window from passing, and forecast the sweeps until it does."""
+    assert run.learning is not None and run.frame is not None and run.particles is not None
+    learning, sweeps = run.learning, int(window.sweeps)
+    # More particles resolve a smaller error, so they are held to one.
+    tolerance = problem.tolerance * math.sqrt(problem.num_learners / len(run.particles.y))
+    if learning.level == Level.FLOW:  # the weights of a curved tail are found out more slowly
+        tolerance /= 2
+    renewal = checks.renewal(window, 0 if learning.move.kicks else learning.move.odds[0], tolerance)
+    if not renewal.sweeps_left:
+        return run.with_learning(time=float(renewal.time)), 0
+
+    if run.steps < _FIRST_JUDGEMENT * _GROWTH:
+        slowest = problem.name_along(run.frame.axes, renewal.missing.argmax())
+        run = run.replace(obstacle=f"the ensemble had not been shown to cover {slowest}")
+
+    jump = float(moves.mean_jumps(window) @ learning.move.odds)
+    time = max(2 / max(jump, 1e-9) - 1, learning.time if learning.earlier_sweeps else 1)
+    if sweeps >= max(_FIRST_JUDGEMENT, _GROWTH * learning.earlier_sweeps):
+        if learning.earlier_sums is not None:
+            found = checks.forgetting(window, learning.earlier_sums, learning.earlier_sweeps)
+            time = float(found.memory.max()) * sweeps
+            obstacle = _not_forgotten(problem, run, found)
+            if not obstacle:
+                return run.with_learning(time=time), 0
+            run = run.replace(obstacle=obstacle)
+            if found.memory.max() <= checks.MOST_MEMORY:  # so more of this window would not help
+                time = math.inf
+        run = run.with_learning(earlier_sums=window.sums, earlier_sweeps=sweeps, time=time)
+    assert run.learning is not None
+    due = _GROWTH * max(run.learning.earlier_sweeps, _FIRST_JUDGEMENT)
+    return run, min(
+        float(renewal.sweeps_left), max(time / checks.MOST_MEMORY, due, sweeps + 1) - sweeps
+    )
+
+
+def _not_forgotten(problem: Problem, run: Run, found: checks.Forgetting) -> str:
+    def name(scores: np.ndarray) -> str:
+        assert run.frame is not None
+        return problem.name_along(run.frame.axes, scores[1:].argmax() % problem.dimension)
+
+    advice = (
+        "The target may be improper, split into separate modes, or too heavy-tailed or curved for "
+        "the frame. Give weak parameters priors or `bounds`, or write any hierarchy in non-centred "
+        "form"
+    )
+    if found.memory.max() > checks.MOST_MEMORY:
+        return f"particles had not forgotten where they started in {name(found.memory)}. {advice}"
+    if found.drift.max() > problem.tolerance:
+        return f"the ensemble was still drifting in {name(found.drift)}. {advice}"
+    if found.strays.any():
+        worst = name(found.strays + found.memory)
+        return f"some particles were stuck apart from the rest, most of all in {worst}. {advice}"
+    return ""
+
+
+def _doubt(problem: Problem, run: Run, window: Window) -> float:
+    assert run.learning is not None
+    return float(checks.doubt(window)) / problem.tolerance * (run.learning.level == Level.FLOW)
+
+
+def calls_for_a_closer_fit(problem: Problem, run: Run, window: Window) -> bool:
+    """Each further fit follows a narrow neck or ridge a little further."""
+    doubt = _doubt(problem, run, window)
+    return any(doubt > most and run.steps < until for most, until in (_SLIGHT_DOUBT, _GRAVE_DOUBT))
+
+
+def lingering_doubt(problem: Problem, run: Run, window: Window) -> str:
+    assert run.frame is not None
+    if not _doubt(problem, run, window) > _GRAVE_DOUBT[0] or checks.doubt(window) < 0.05:
+        return ""
+    return (
+        f"proposals into the tail of {problem.name_along(run.frame.axes, window.missed.argmax())} "
+        "found far less than the frame expected. That is harmless at a penalty or a cliff. If the "
+        "density narrows there to a neck or a ridge, the draws miss some of that tail, and a "
+        "non-centred form would help"
+    )
