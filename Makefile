@@ -21,7 +21,10 @@ demo: $(VENV)/installed-plot
 	$(RUN) experiments.demo $(ARGS)
 
 test: $(VENV)/installed-test
-	$(PYTEST) --ignore tests/experiments $(ARGS)
+	$(PYTEST) --ignore tests/experiments -m 'not study' $(ARGS)
+
+test-studies: $(VENV)/installed-test
+	$(PYTEST) -m study $(ARGS)
 
 test-experiments: $(VENV)/installed-test
 	$(PYTEST) tests/experiments $(ARGS)

@@ -170,9 +170,6 @@ def ensemble_moves(differential: bool) -> Callable[[Arena], Score]:
 
 PEERS = {
     "RCAD-U, as in the paper": langevin(rcadjax.rcad_u, 0.4, 3),
-    "RCAD-U, in turn, friction 1": langevin(
-        rcadjax.rcad_u, 0.8, 3, coordinates="cyclic", friction=1.0
-    ),
     "emcee, default move": ensemble_moves(False),
     "emcee, differential evolution": ensemble_moves(True),
     "random-walk Metropolis": random_walk_metropolis,

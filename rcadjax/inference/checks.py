@@ -67,9 +67,10 @@ def doubt(window: Window) -> AnyArray:
     """The largest share of a variance that the frame puts where its proposals find far too little.
 
     Either the target has no such tail, or the frame has misplaced it, as beside a narrow neck. In
-    the second case no proposal lands in it, so the weights give no warning.
+    the second case no proposal lands in it, so the weights give no warning. There is one figure
+    for each row of `missed`.
     """
-    return window.missed.max() / namespace(window.missed).maximum(window.proposed[:, 0].sum(), 1)
+    return window.missed.max(1) / namespace(window.missed).maximum(window.proposed[:, 0].sum(), 1)
 
 
 def memory(means: AnyArray, mean_square: AnyArray) -> AnyArray:

@@ -80,11 +80,8 @@ def advance(problem: Problem, run: Run) -> Run:
     run, left = verdict.judge(problem, run, window)
     if problem.method != "auto":
         return _warm_up(problem, run, window, left)
-    ripe = not left or window.sweeps > max(1, _shortest_window(run))
-    if ripe and verdict.calls_for_a_closer_fit(problem, run, window):
-        return _adapt(problem, run, window)
     if not left:
-        return _passed(problem, run, window)
+        return _passed(problem, run)
     assert run.learning is not None
     if window.sweeps <= _shortest_window(run) or left <= _patience(run, window):
         return run
@@ -150,7 +147,7 @@ def _fingerprinted(problem: Problem, run: Run) -> Run:
     return run.replace(fingerprint=Fingerprint(u, problem.evaluate(u)))
 
 
-def _passed(problem: Problem, run: Run, window: Window) -> Run:
+def _passed(problem: Problem, run: Run) -> Run:
     assert run.particles is not None and run.learning is not None
     count = len(run.particles.y)
     if count == problem.num_learners:
@@ -162,7 +159,7 @@ def _passed(problem: Problem, run: Run, window: Window) -> Run:
         rows = np.arange(problem.num_particles) % count
         copies = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], run.particles)
         return moves.reopen(problem, run.replace(particles=problem.place(copies)))
-    remark = verdict.lingering_doubt(problem, run, window)
+    remark = ""
     if invalid.is_fault(run.invalid):
         remark = f"{invalid.describe(problem, run)}. The density was taken to be zero there"
     return _keep(problem, run.replace(obstacle="", remark=remark, bias=np.zeros(problem.dimension)))

@@ -11,13 +11,16 @@ from rcadjax.inference.window import Window
 
 _FIRST_JUDGEMENT, _GROWTH = 8, 1.5  # of a window, for forgetting
 # Doubt of a flow's tails, in units of the tolerance, and for how many sweeps it calls for fits.
-_SLIGHT_DOUBT, _GRAVE_DOUBT = (1, 26), (3, 100)
+# After that it may be a cliff, and only proposals that fall short gradually still count.
+_DOUBTS, _LASTING_DOUBT = ((1, 26), (3, 60)), 0.04
 
 
 def judge(problem: Problem, run: Run, window: Window) -> tuple[Run, float]:
     """Note what keeps the window from passing, and forecast the sweeps until it does."""
     assert run.learning is not None and run.frame is not None and run.particles is not None
     learning, sweeps = run.learning, int(window.sweeps)
+    if obstacle := _doubtful_tail(problem, run, window):
+        return run.replace(obstacle=obstacle), math.inf
     # More particles resolve a smaller error, so they are held to one.
     tolerance = problem.tolerance * math.sqrt(problem.num_learners / len(run.particles.y))
     if learning.level == Level.FLOW:  # the weights of a curved tail are found out more slowly
@@ -70,24 +73,17 @@ def _not_forgotten(problem: Problem, run: Run, found: checks.Forgetting) -> str:
     return ""
 
 
-def _doubt(problem: Problem, run: Run, window: Window) -> float:
-    assert run.learning is not None
-    return float(checks.doubt(window)) / problem.tolerance * (run.learning.level == Level.FLOW)
-
-
-def calls_for_a_closer_fit(problem: Problem, run: Run, window: Window) -> bool:
-    """Each further fit follows a narrow neck or ridge a little further."""
-    doubt = _doubt(problem, run, window)
-    return any(doubt > most and run.steps < until for most, until in (_SLIGHT_DOUBT, _GRAVE_DOUBT))
-
-
-def lingering_doubt(problem: Problem, run: Run, window: Window) -> str:
-    assert run.frame is not None
-    if not _doubt(problem, run, window) > _GRAVE_DOUBT[0] or checks.doubt(window) < 0.05:
+def _doubtful_tail(problem: Problem, run: Run, window: Window) -> str:
+    """Each further fit of a flow follows a narrow neck or ridge a little further."""
+    assert run.learning is not None and run.frame is not None
+    if run.learning.level != Level.FLOW or window.sweeps < 2:
         return ""
+    whole, gradual = checks.doubt(window)
+    fresh = any(whole > most * problem.tolerance and run.steps < until for most, until in _DOUBTS)
+    if not fresh and not gradual > max(2 * problem.tolerance, _LASTING_DOUBT):
+        return ""
+    name = problem.name_along(run.frame.axes, window.missed[0].argmax())
     return (
-        f"proposals into the tail of {problem.name_along(run.frame.axes, window.missed.argmax())} "
-        "found far less than the frame expected. That is harmless at a penalty or a cliff. If the "
-        "density narrows there to a neck or a ridge, the draws miss some of that tail, and a "
-        "non-centred form would help"
+        f"the frame had not followed the tail of {name}, which may narrow to a neck or a ridge. "
+        "Write any hierarchy in non-centred form, or give that parameter a tighter prior"
     )

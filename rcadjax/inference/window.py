@@ -11,7 +11,7 @@ from rcadjax.kernels.metropolis import LADDER
 # Log-weights are binned relative to a typical particle's. The first bin holds a weight of zero.
 BIN_WIDTH = 0.25
 BIN_CENTRES = np.arange(-12, 20, BIN_WIDTH)
-_SHORTFALL = 3.0  # in the log-density, below what the frame predicts
+_SHORTFALL, _CLIFF = 3.0, 20.0  # in the log-density, below what the frame predicts
 _FARTHEST = 5.0  # the most standard deviations for which a point counts
 
 
@@ -24,9 +24,9 @@ class Window:
     proposed: AnyArray  # (bins, 1 + 2d): sums of 1, y and y^2 over the independent proposals
     waiting: AnyArray  # the same, over the particles that have accepted none of them
     ensemble: AnyArray  # (1 + 2d,): the same, over all the particles
-    missed: (
-        AnyArray  # (d,): the frame's own variance at proposals that fell far short of it, summed
-    )
+    # (2, d): the frame's own variance, summed over the proposals that fell far short of it; and
+    # over those of them that fell short by less than a cliff.
+    missed: AnyArray
     renewed: AnyArray  # whether each particle has accepted one
     tried: AnyArray  # moves on each rung of the ladder
     jumps: AnyArray  # their expected squared jumps, summed
@@ -48,7 +48,7 @@ class Window:
             proposed=zeros(bins, width),
             waiting=zeros(bins, width),
             ensemble=zeros(width),
-            missed=zeros(d),
+            missed=zeros(2, d),
             renewed=np.zeros(count, bool),
             tried=zeros(len(LADDER)),
             jumps=zeros(len(LADDER)),
@@ -99,8 +99,9 @@ def record(window: Window, sweep: Sweep) -> Window:
         powers = _powers(jnp.where(place[:, None] > 0, y, 0))
         return jnp.zeros_like(window.proposed).at[place].add(jnp.where(counted[:, None], powers, 0))
 
-    short = sweep.proposed_log_weight - sweep.proposed_log_share < typical - _SHORTFALL
-    short &= sweep.independent & jnp.isfinite(sweep.proposed_log_weight)
+    shortfall = typical + sweep.proposed_log_share - sweep.proposed_log_weight
+    short = sweep.independent & jnp.isfinite(shortfall) & (shortfall > _SHORTFALL)
+    short = jnp.stack([short, short & (shortfall < _CLIFF)])
     score = (sweep.proposed_y - sweep.y.mean(0, keepdims=True)) / sweep.y.std(0, keepdims=True)
     missed = jnp.exp(sweep.proposed_log_share)[:, None] * jnp.minimum(score**2, _FARTHEST**2)
     renewed = window.renewed | (sweep.accepted & sweep.independent)
@@ -115,7 +116,7 @@ def record(window: Window, sweep: Sweep) -> Window:
         + binned(sweep.proposed_y, sweep.proposed_log_weight, sweep.independent),
         waiting=binned(sweep.y, sweep.log_weight, ~renewed),
         ensemble=_powers(sweep.y).sum(0),
-        missed=window.missed + jnp.where(short[:, None], missed, 0).sum(0),
+        missed=window.missed + jnp.where(short[..., None], missed[None], 0).sum(1),
         renewed=renewed,
         tried=window.tried + on_rung.sum(0, dtype=dtype),
         jumps=window.jumps + jnp.where(on_rung, sweep.jump[:, None], 0).sum(0),

@@ -7,13 +7,15 @@ import zipfile
 import numpy as np
 import pytest
 
-from experiments import demo, inverse_problem, million
+from experiments import demo, inverse_problem, million, reliability
 from experiments.bench import __main__ as bench
 from experiments.bench import contenders
 from experiments.efficiency import __main__ as efficiency
+from experiments.efficiency import per_sample, shapes
 from experiments.paper import counterexample, error_curves, table1
 from experiments.posteriors import __main__ as posteriors
 from experiments.posteriors import models as posterior_models
+from tests.helpers import normals, quadratic
 
 
 def assert_on_the_exact_curve(rows):
@@ -106,11 +108,32 @@ def test_the_benchmarks_peers_sample_the_same_target(underdamped):
 
 
 def test_efficiency(tmp_path):
-    rows = efficiency.main(["--targets", "log-cosh", "--d", "8", "--output", str(tmp_path)])
+    _, rows = efficiency.main(["--targets", "log-cosh", "--d", "8", "--output", str(tmp_path)])
     cost = {row["method"]: row["cost"] for row in rows}
     assert all(row["bias"] <= 0.02 for row in rows)
     assert cost["random-walk Metropolis"] == pytest.approx(3.2 * 8, rel=0.25)  # the known optimum
-    assert cost[efficiency.AUTO] < cost["random-walk Metropolis"] < cost["RCAD-U, as in the paper"]
+    assert cost[per_sample.AUTO] < 4
+    assert cost["random-walk Metropolis"] < cost["RCAD-U, as in the paper"]
+
+
+def test_every_method_from_a_cold_start(tmp_path, monkeypatch):
+    gaussian = shapes.Shape(quadratic, np.full(2, 5.0), normals(10**5, 2))
+    monkeypatch.setattr(shapes, "available", lambda _: {"gaussian": lambda: gaussian})
+    rows, _ = efficiency.main(["--targets", "gaussian", "--output", str(tmp_path)])
+    assert [row["method"] for row in rows] == ["rcadjax", "nautilus", "emcee"]
+    assert all(row["finished"] and row["mean"] < 0.15 and row["sd"] < 0.1 for row in rows)
+    assert (tmp_path / "cold_start.png").stat().st_size > 10_000
+
+
+def test_reliability_counts_wrong_answers(monkeypatch):
+    def shape(sd):
+        return shapes.Shape(quadratic, np.full(2, 5.0), sd * normals(10**5, 2))
+
+    monkeypatch.setattr(
+        shapes, "available", lambda _: {"a": lambda: shape(1), "b": lambda: shape(1.3)}
+    )
+    rows = reliability.main(["--targets", "a", "b", "--seeds", "5"])
+    assert [(row["converged"], row["wrong"]) for row in rows] == [(5, 0), (5, 5)]
 
 
 def test_inverse_problem(tmp_path):

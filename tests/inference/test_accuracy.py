@@ -50,6 +50,7 @@ def test_the_model_is_never_evaluated_outside_its_bounds():
     assert_moments(result, 0.5, 0.125**0.5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("tolerance", [0.05, 0.01])
 def test_tolerance_on_a_skewed_target(tolerance):
     target = rcadjax.targets.skewed(50)
@@ -58,6 +59,7 @@ def test_tolerance_on_a_skewed_target(tolerance):
     assert abs(np.mean(result.summary()["sd"] / target.variance**0.5) - 1) < tolerance
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("tolerance", [0.05, 0.01])
 def test_tolerance_on_a_wide_gaussian(tolerance):
     sd = np.logspace(-1, 1, 1000)

@@ -32,7 +32,7 @@ def history(scale, tail, start):
         y = proposed.proposal.y
         carry = sweep.settle(particles, proposed, y, jax.vmap(logdensity)(y), memory, window, True)
         passed = checks.renewal(carry[2], TEST.odds[0], 0.02).sweeps_left == 0
-        return carry, (passed, carry[0].y[:, 0].std(), checks.doubt(carry[2]), carry[2])
+        return carry, (passed, carry[0].y[:, 0].std(), checks.doubt(carry[2])[0], carry[2])
 
     particles = sweep.Particles(start, start, jax.vmap(logdensity)(start))
     first = particles, Memory.empty(COUNT, 3, F32), Window.empty(COUNT, COUNT, 3, F32)

@@ -66,7 +66,7 @@ def test_evaluations_of_a_traced_model_are_counted_exactly():
 
     def logdensity(x):
         jax.debug.callback(lambda _: seen.append(1), x)
-        return -jnp.sum(x * x)
+        return -jnp.sum(x * x) / 2
 
     result = rcadjax.sample(0, logdensity, np.ones(2), 11, tolerance=0.5)
     jax.effects_barrier()

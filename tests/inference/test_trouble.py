@@ -87,12 +87,13 @@ def test_a_large_offset_in_float32():
     assert_moments(rcadjax.sample(0, lambda x: quadratic(x) - 1e5, np.ones(3), num_draws=10), 0, 1)
 
 
-@pytest.mark.parametrize("method", ["auto", "lmc_u"])
+@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.study), "lmc_u"])
 def test_particles_stuck_in_separate_modes(method):
     start = normals(1000, 3) + np.tile([[80.0], [-80.0], [-80.0], [-80.0]], (250, 1))
-    options = {"initial_ensemble": start, "max_evaluations": 10**5 if method == "auto" else 10**7}
+    options = {"initial_ensemble": start, "max_evaluations": None if method == "auto" else 10**7}
     logdensity = rcadjax.targets.mixture(3, 80.0).logdensity
-    unconverged(r"x\[.\]", logdensity, np.zeros(3), method=method, **options)
+    result = unconverged(r"x\[.\]", logdensity, np.zeros(3), method=method, **options)
+    assert method != "auto" or result.num_evaluations < 3 * 10**6  # the default budget is 2e7
 
 
 def test_constant_draws():
