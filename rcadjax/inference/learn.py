@@ -40,7 +40,9 @@ def begin(problem: Problem, run: Run) -> Run:
         y, values = np.zeros((count, problem.dimension), dtype), np.full(count, -np.inf, dtype)
         x = problem.positions(frame.centre + y)
     else:
-        u = run.origins[np.arange(count) % len(run.origins)]
+        # Rows are taken from the whole of a larger ensemble, which may be sorted by mode.
+        given = len(run.origins)
+        u = run.origins[np.arange(count) * max(given, count) // count % given]
         y = linear.shrink(u - frame.centre, frame.axes.astype(np.float64)).astype(dtype)
         x, values = jax.device_get(problem.evaluate_ensemble(frame, problem.place(y)))
         values = np.where(np.isfinite(values), values, -np.inf)

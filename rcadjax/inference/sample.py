@@ -76,7 +76,7 @@ def sample(
         progress: show a bar. By default, in terminals and notebooks.
         surrogate: a cheap approximation of `logdensity` that JAX can differentiate.
         initial_ensemble: positions with a leading axis to start from, instead of the mode. They
-            are repeated or cut to `num_particles`.
+            are repeated or thinned to the number of chains.
         max_evaluations: stop, not converged, rather than exceed this. By default
             5000 (d + 1) max(num_particles, 1000), ten times that for a named method, with the
             draws after the first not counted.

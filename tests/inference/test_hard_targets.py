@@ -1,14 +1,19 @@
 """Curved and high-dimensional targets, within the evaluations that the manual promises."""
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import digamma, polygamma
 from scipy.stats import ortho_group
 
 import rcadjax
 from experiments import reliability
 from experiments.efficiency import shapes
-from tests.helpers import assert_moments, evolve
+from rcadjax.inference import moves
+from tests.helpers import assert_moments, evolve, normals, z_score
 
 pytestmark = pytest.mark.study
 
@@ -58,28 +63,27 @@ def test_a_rotated_product_in_high_dimension_trains_no_network():
     assert result.sampler.warp.flow is None
 
 
-def spikes(x):
-    """Gamma variables of shape 0.3, in logarithms: far from any Gaussian."""
-    return jnp.sum(0.3 * x - jnp.exp(x))
+def chain(x):
+    """Neighbours are tied with heavy tails, so it is a product along no axes."""
+    return -0.1 * x @ x - jnp.logaddexp(x, -x).sum() - 2 * jnp.abs(2 * jnp.diff(x) + 1j).sum()
 
 
 def test_a_surrogate_is_taken_up_where_it_pays():
+    result = rcadjax.sample(0, chain, np.ones(150), surrogate=lambda x: 1.01 * chain(x))
+    x = result.positions
+    assert result.converged
+    assert result.sampler.surrogate is not None
+    assert z_score(np.sum(x * jax.vmap(jax.grad(chain))(x), 1), -150) < 4  # Stein's identity
+
+
+def test_moves_on_differences_pass_the_checks_and_are_counted(monkeypatch):
+    start = dataclasses.replace(moves.first(), kicks=2, coordinates=2)
+    monkeypatch.setattr(moves, "first", lambda: start)
+    monkeypatch.setattr("rcadjax.inference.learn._LONG_PATIENCE", 1000)
+    model = rcadjax.host(lambda x: np.sum(4 * x - np.exp(x), 1), vectorized=True)
     result = rcadjax.sample(
-        0, spikes, np.zeros(20), num_draws=5, surrogate=lambda x: 1.02 * spikes(x)
+        0, model, np.zeros(3), num_draws=5, initial_ensemble=1 + normals(1000, 3) / 9
     )
-    assert_moments(result, -3.5025, 12.2454**0.5)
-
-
-def test_differences_are_taken_up_where_moves_without_them_are_dear(monkeypatch):
-    """With fits switched off, pCN crawls on this target, and trajectories are measured cheaper."""
-    monkeypatch.setattr(
-        "rcadjax.inference.growth.refit",
-        lambda _, run: run.with_learning(level=3, exhausted=True, residual=0.0),
-    )
-    monkeypatch.setattr("rcadjax.inference.growth._WITHOUT_NETWORK", np.inf)
-
-    def narrow_ring(x):
-        return -0.5 * ((jnp.linalg.norm(x) - 1) / 0.02) ** 2
-
-    result = rcadjax.sample(0, narrow_ring, np.ones(2), 256)
-    assert_moments(result, 0, 0.5**0.5)
+    assert result.sampler.dynamics.num_kicks == 2
+    assert result.num_evaluations == model.num_evaluations
+    assert_moments(result, digamma(4), polygamma(1, 4) ** 0.5)

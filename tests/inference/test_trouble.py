@@ -96,6 +96,14 @@ def test_particles_stuck_in_separate_modes(method):
     assert method != "auto" or result.num_evaluations < 3 * 10**6  # the default budget is 2e7
 
 
+def test_no_part_of_a_large_ensemble_is_dropped():
+    start = normals(4000, 3) + np.repeat([[80.0], [-80.0]], 2000, axis=0)
+    options = {"initial_ensemble": start, "max_evaluations": 6500}
+    logdensity = rcadjax.targets.mixture(3, 80.0).logdensity
+    result = unconverged("max_evaluations", logdensity, np.zeros(3), **options)
+    assert np.mean(result.positions > 0) == pytest.approx(0.5, abs=0.05)
+
+
 def test_constant_draws():
     unconverged("fall off", lambda x: 0 * x.sum(), np.zeros(2))
     with pytest.raises(ValueError, match="float64"):
