@@ -16,8 +16,6 @@ _PROGRESS = 0.7  # a fit that cuts the residual by less has exhausted its level
 _WORTH = 0.85  # a flow must cut it to this share to be kept
 _FAILED_FLOW = 0.3  # a residual at which a flow along other axes is tried
 _POOR_FLOW = 0.2  # a residual at which a flow that the particles have outgrown is begun again
-
-
 # A target fitted to this squared residual for each coordinate gets so many sweeps with no network.
 _NEAR_GAUSSIAN, _WITHOUT_NETWORK = 0.008, 40
 _FAR_FROM_GAUSSIAN = 0.016  # the same, for a target so large that each fit of a flow is slow

@@ -152,6 +152,8 @@ def _fingerprinted(problem: Problem, run: Run) -> Run:
 def _passed(problem: Problem, run: Run) -> Run:
     assert run.particles is not None and run.learning is not None
     count = len(run.particles.y)
+    if len(lost := np.flatnonzero(~np.isfinite(run.particles.value))):
+        return run.replace(obstacle=f"{len(lost)} particles had found no valid point")
     if count == problem.num_learners:
         x = _watched(problem, run)
         if obstacle := rounding.piled_up(problem, x) or rounding.changed_moments(problem, x):

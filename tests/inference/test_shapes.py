@@ -54,6 +54,17 @@ def test_a_start_on_a_wall():
     assert_like(result, GAUSSIAN[GAUSSIAN[:, 1] > 0.5])
 
 
+def test_an_ensemble_that_starts_partly_beyond_a_wall():
+    def logdensity(x):
+        return jnp.where(x.sum() < 1, quadratic(x), -jnp.inf)
+
+    result = rcadjax.sample(
+        0, logdensity, np.zeros(2), tolerance=0.3, initial_ensemble=GAUSSIAN[:1000] + 1
+    )
+    assert result.converged
+    assert result.draws.sum(2).max() < 1
+
+
 def test_a_table():
     result = sample(lambda x: quadratic(jnp.round(x / 0.05) * 0.05), [3.0, -2.0])
     assert_moments(result, 0, 1, tolerance=0)
