@@ -1,4 +1,5 @@
 import dataclasses
+import json
 import shutil
 import signal
 import textwrap
@@ -218,6 +219,11 @@ def test_every_field_of_every_state_is_stored():
         fields = {field.name for field in dataclasses.fields(kind.cls)}
         assert fields - set(kind.names().values()) <= {"bounds"}, kind.cls
         assert set(kind.names().values()) <= fields
+
+
+def test_no_stored_name_has_been_dropped():
+    for kind, names in json.loads((DATA / "checkpoint-v2-names.json").read_text()).items():
+        assert set(names.split()) <= set(SCHEMA[kind].names())
 
 
 def test_each_of_two_distributed_processes_keeps_its_own(finished, tmp_path):
