@@ -51,12 +51,12 @@ def logdensity(p: dict[str, Any]) -> Any:
     return prior - 0.5 * jnp.sum(((EFFECTS - p["mu"] - p["tau"] * p["z"]) / ERRORS) ** 2)
 
 
-def eight_schools(particles: int) -> float:
-    print(f"Eight schools, with {particles:,} particles:")
+def eight_schools(particles: int, num_draws: int) -> float:
+    print(f"Eight schools, with {particles:,} particles x {num_draws:,} draws:")
     start = {"z": np.zeros(8), "mu": 0.0, "tau": 1.0}
-    result = rcadjax.sample(0, logdensity, start, particles, bounds={"tau": (0, np.inf)})
-    p = result.positions
-    draws = [p["mu"], p["tau"], *(p["mu"] + p["tau"] * p["z"].T)]
+    result = rcadjax.sample(0, logdensity, start, particles, num_draws, bounds={"tau": (0, np.inf)})
+    p = result.draws
+    draws = [p["mu"], p["tau"], *(p["mu"] + p["tau"] * np.moveaxis(p["z"], -1, 0))]
     print("              mean  reference  difference in sds")
     worst = 0.0
     for (name, (mean, sd)), values in zip(REFERENCE.items(), draws, strict=True):
@@ -70,9 +70,13 @@ def eight_schools(particles: int) -> float:
 def main(arguments: list[str] | None = None) -> tuple[dict[str, float], float]:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--d", type=int, default=1000)
-    parser.add_argument("--particles", type=int, default=100_000)
+    parser.add_argument("--particles", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=100)
     options, started = parser.parse_args(arguments), time.perf_counter()
-    found = gaussian(options.d, 48_000 // options.d), eight_schools(options.particles)
+    found = (
+        gaussian(options.d, 48_000 // options.d),
+        eight_schools(options.particles, options.draws),
+    )
     print(f"Done in {time.perf_counter() - started:.0f} s.")
     return found
 

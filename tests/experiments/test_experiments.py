@@ -82,7 +82,7 @@ def test_table1(tmp_path):
 
 
 def test_demo():
-    errors, worst = demo.main(["--d", "100", "--particles", "10000"])
+    errors, worst = demo.main(["--d", "100", "--draws", "20"])
     assert errors == pytest.approx({"rcd_o": 0.0667, "rcad_o": 0.0186}, abs=0.01)
     assert worst < 0.05
 
@@ -108,7 +108,9 @@ def test_the_benchmarks_peers_sample_the_same_target(underdamped):
 
 
 def test_efficiency(tmp_path):
-    _, rows = efficiency.main(["--targets", "log-cosh", "--d", "8", "--output", str(tmp_path)])
+    _, rows = efficiency.main(
+        ["--targets", "log-cosh", "--d", "8", "--length", "16", "--output", str(tmp_path)]
+    )
     cost = {row["method"]: row["cost"] for row in rows}
     assert all(row["bias"] <= 0.02 for row in rows)
     assert cost["random-walk Metropolis"] == pytest.approx(3.2 * 8, rel=0.25)  # the known optimum
