@@ -200,6 +200,7 @@ def test_an_unfinished_version_1_run_goes_on_from_its_particles(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["auto", "rcad_u"])
+@pytest.mark.study
 def test_stopping_again_and_again_changes_nothing(method, tmp_path):
     """The target calls for fits, so every kind of state but the flow's is saved and read."""
 
@@ -226,6 +227,7 @@ def test_no_stored_name_has_been_dropped():
         assert set(names.split()) <= set(SCHEMA[kind].names())
 
 
+@pytest.mark.study
 def test_each_of_two_distributed_processes_keeps_its_own(finished, tmp_path):
     """Process 1 does more than process 0, so waiting for each other would hang them."""
     code = textwrap.dedent("""

@@ -51,13 +51,21 @@ def test_numpy_and_jax_give_the_same_draws(name):
 
 
 def test_sample_gives_the_same_draws_in_numpy_and_jax(x64):
-    start, options = {"a": np.zeros(2), "b": 1.0}, {"bounds": {"b": (0, None)}, "tolerance": 0.5}
+    """Gaussian in a and log b, so that every round of the climb ends at the same frame."""
+
+    def lognormal(xp):
+        return lambda p: (
+            -xp.sum(p["a"] ** 2, -1) - (xp.log(p["b"]) - p["a"][..., 0]) ** 2 - xp.log(p["b"])
+        )
+
     ours, theirs = (
-        rcadjax.sample(0, f, start, 50, **options)
-        for f in (model(jnp), rcadjax.host(model(np), vectorized=True))
+        rcadjax.sample(0, f, {"a": np.ones(2), "b": 1.0}, 50, bounds={"b": (0, None)})
+        for f in (lognormal(jnp), rcadjax.host(lognormal(np), vectorized=True))
     )
     np.testing.assert_allclose(ours.positions["b"], theirs.positions["b"], rtol=1e-6)
-    assert ours.num_evaluations == theirs.num_evaluations
+    # The climb pads a JAX model's batches, so that it compiles only two sizes.
+    sweeps = [result.num_evaluations - result.num_warmup_evaluations for result in (ours, theirs)]
+    assert 0 <= sweeps[0] - sweeps[1] < 16
 
 
 def test_every_way_of_running_agrees():
@@ -73,6 +81,7 @@ def test_every_way_of_running_agrees():
                 np.testing.assert_allclose(draws(logdensity), expected, atol=1e-6)
 
 
+@pytest.mark.study
 def test_a_dask_cluster():
     from distributed import Client, LocalCluster
 
@@ -257,6 +266,7 @@ def test_fd_step_follows_the_noise():
     assert tuned(0) < tuned(1e-4) < tuned(3e-3) < tuned(3e-2)
 
 
+@pytest.mark.study
 def test_an_adaptive_solver_with_rough_output():
     times, sd = np.array([1.0, 2.0]), 0.02
 

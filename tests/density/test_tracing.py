@@ -202,6 +202,7 @@ def test_new_closures_compile_nothing_and_their_data_are_freed(compilations):
         assert held() is None
 
 
+@pytest.mark.study
 def test_fifty_fits_over_20_mb_each_compile_once_in_steady_memory():
     code = """
 import resource, jax, jax.numpy as jnp, numpy as np, rcadjax

@@ -20,10 +20,12 @@ from tests.helpers import (
 )
 
 
+@pytest.mark.study
 def test_one_and_four_devices_agree():
     assert finish(start_python(ROOT / "tests/ensemble/four_devices.py")).strip() == "agreed"
 
 
+@pytest.mark.study
 def test_one_and_two_processes_agree():
     command = [ROOT / "examples/multi_host.py", "--particles", 1003, "--steps", 20]
     command += ["--coordinator", free_address(), "--processes", 2]

@@ -36,11 +36,13 @@ def test_awkward_gaussians(mean, sd, correlation):
         (lambda x: -jnp.abs(x), 1.0, None, 0, 2**0.5),
     ],
 )
+@pytest.mark.study
 def test_far_from_gaussian(logdensity, start, bounds, mean, sd):
     result = rcadjax.sample(0, logdensity, start, num_draws=30, bounds=bounds)
     assert_moments(result, mean, sd)
 
 
+@pytest.mark.study
 def test_the_model_is_never_evaluated_outside_its_bounds():
     def beta(x):
         assert np.all((x > 0) & (x < 1))
@@ -71,6 +73,7 @@ def test_tolerance_on_a_wide_gaussian(tolerance):
 
 
 @pytest.mark.parametrize("method", SIX)
+@pytest.mark.study
 def test_a_named_method_reports_its_true_bias(method):
     result = rcadjax.sample(0, quadratic, np.ones(3), num_draws=20, method=method, tolerance=0.1)
     exact = rcadjax.theory.stationary_variance(method, 3, result.sampler.step_size) ** 0.5 - 1
@@ -105,6 +108,7 @@ def test_starting_from_an_ensemble_that_is_far_too_wide():
     assert_moments(result, 0, 1)
 
 
+@pytest.mark.study
 def test_the_tuned_sampler_goes_on_in_the_users_units():
     def logdensity(p):
         return quadratic((p["loc"] - 100) / 1e-2) + 4 * jnp.log(p["rate"]) - p["rate"]

@@ -69,6 +69,7 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.study
 def test_invariance(name):
     start = exact_draws(50_000)
     end = evolve(KERNELS[name](), start, 20)
@@ -77,6 +78,7 @@ def test_invariance(name):
     assert worst_error(np.asarray(end.position)) < 4
 
 
+@pytest.mark.study
 def test_invariance_fails_if_the_wide_proposals_are_left_out_of_the_test(monkeypatch):
     monkeypatch.setattr(crank_nicolson, "log_reference", quadratic)
     sampler = kernel(fd_step=None)  # a program of its own, which no other test reuses
