@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from rcadjax.base import Array, LogDensity, PyTree, node, static
+from rcadjax.base import AnyArray, Array, LogDensity, PyTree, namespace, node, static
 from rcadjax.density.chart import Chart
 from rcadjax.density.functions import Function
 from rcadjax.density.positions import Layout
@@ -25,6 +25,13 @@ _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+
+
+def relative(value: AnyArray, offset: Any, log_jacobian: Any) -> AnyArray:
+    """The user's value as the log-density of a frame's coordinates, in the value's own dtype."""
+    xp = namespace(value)
+    shifted = value - xp.asarray(offset, value.dtype) + xp.asarray(log_jacobian, value.dtype)
+    return xp.where(value <= IMPOSSIBLE, -xp.inf, shifted)
 
 
 def _needs_host(error: BaseException | None) -> bool:
@@ -147,6 +154,4 @@ class DeviceDensity:
         if frame is None:
             return self(layout.unflatten(point))
         x, log_jacobian = frame.place(point)
-        value = self(layout.unflatten(x))
-        relative = value - jnp.asarray(frame.offset, value.dtype) + log_jacobian.astype(value.dtype)
-        return jnp.where(value <= IMPOSSIBLE, -jnp.inf, relative)
+        return relative(self(layout.unflatten(x)), frame.offset, log_jacobian)

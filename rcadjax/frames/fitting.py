@@ -27,6 +27,7 @@ _PRIORITY = 20.0  # a point that the frame misses by 1 or more is replayed this 
 _FIRST_LIKELIHOOD, _LEAST_LIKELIHOOD = 0.2, 0.003
 _GOOD_FIT = 0.1  # a residual above which the penalties are eased, so that the map can bend
 _GOLDEN = np.uint32(2654435769)  # 2^32 over the golden ratio: its multiples spread evenly
+_GRID = 2.0**20
 _TABLE = 2**15  # rows of the memory, drawn by their priority before the steps begin
 
 
@@ -36,6 +37,11 @@ class _Residuals(NamedTuple):
     location: Array  # which stands for the unknown normalising constant
     scale: Array
     typical: Array  # their size, averaged over many steps
+
+
+def _on_grid(array: Array) -> Array:
+    """The steps magnify any difference in their data, so a model's last digits are dropped."""
+    return jnp.where(jnp.abs(array) < _GRID, jnp.round(array * _GRID) / _GRID, array)
 
 
 def _influence(standard: Array) -> Array:
@@ -115,6 +121,8 @@ def fit(
     measure, so that one in a narrow neck moves no more than the neck is wide.
     """
     dtype, d, size = particles.dtype, particles.shape[1], _FROM_MEMORY + _FROM_ENSEMBLE
+    memory = Memory(_on_grid(memory.points), _on_grid(memory.values), memory.count, memory.cursor)
+    particles, particle_values = _on_grid(particles), _on_grid(particle_values)
     top = particle_values.max()
     floor = particle_values.min(where=jnp.isfinite(particle_values), initial=jnp.inf) - _DEPTH
     table = _replay(warp, memory, particles, particle_values, floor)

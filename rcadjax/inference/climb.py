@@ -22,6 +22,7 @@ _LUCKY = 2  # the draws of greatest weight, which are left out of a score
 _RUNGS = 15  # of the line search, each half the last
 _FIRST_LIMIT, _LARGEST_LIMIT = 2.0, 12.0  # on the change in the log of an axis's length
 _LOUDEST_NOISE = 100.0
+_TIE_BREAK = 1e-5  # far above the rounding of a Hessian in float64, and below any bend that counts
 
 
 @node
@@ -199,8 +200,12 @@ def turn(climb: Climb, hessian: AnyArray) -> Climb:
     sound = (diagonal > 0.03) & (diagonal < 30)
     usable = sound[:, None] & sound[None] & (xp.abs(hessian) < 30)
     hessian = xp.where(usable, hessian, xp.eye(len(hessian), dtype=hessian.dtype))
+    # Rounding must not choose the eigenvectors, so ties are broken and signs are fixed.
+    ramp = np.sqrt(np.linspace(0.1, 1, len(hessian), dtype=hessian.dtype))
+    vectors = xp.linalg.eigh(hessian + _TIE_BREAK * np.diag(ramp))[1]
+    vectors = xp.where((ramp @ vectors)[None] < 0, -vectors, vectors)
     # The floor lets one turn lengthen an axis a hundredfold. The next survey measures it afresh.
-    values, vectors = xp.linalg.eigh(hessian)
+    values = (vectors * (hessian @ vectors)).sum(0)
     lengths = xp.clip(xp.abs(values), 1e-4, 1e4) ** -0.5
     return dataclasses.replace(
         stay(climb),

@@ -105,7 +105,7 @@ def _patience(run: Run, window: Window) -> float:
 
 def _most_sweeps(problem: Problem, run: Run, window: Window) -> float:
     assert run.learning is not None
-    time = 2 / max(float(moves.mean_jumps(window) @ run.learning.move.odds), 1e-9)
+    time = moves.typical_time(run.learning.move, window)
     return float(np.clip(_GIVE_UP * time, _FEWEST_SWEEPS, 2000 + 50 * problem.dimension))
 
 
@@ -152,17 +152,14 @@ def _fingerprinted(problem: Problem, run: Run) -> Run:
 def _passed(problem: Problem, run: Run) -> Run:
     assert run.particles is not None and run.learning is not None
     count = len(run.particles.y)
-    if len(lost := np.flatnonzero(~np.isfinite(run.particles.value))):
-        return run.replace(obstacle=f"{len(lost)} particles had found no valid point")
     if count == problem.num_learners:
         x = _watched(problem, run)
         if obstacle := rounding.piled_up(problem, x) or rounding.changed_moments(problem, x):
             return run.give_up(obstacle)
         run = _fingerprinted(problem, run)
     if count < problem.num_particles:  # the copies must part, and pass the checks themselves
-        rows = np.arange(problem.num_particles) % count
-        copies = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], run.particles)
-        return moves.reopen(problem, run.replace(particles=problem.place(copies)))
+        copies = problem.select(run.particles, np.arange(problem.num_particles) % count)
+        return moves.reopen(problem, run.replace(particles=copies))
     remark = ""
     if invalid.is_fault(run.invalid):
         remark = f"{invalid.describe(problem, run)}. The density was taken to be zero there"

@@ -55,7 +55,7 @@ def sampler(problem: Problem, run: Run) -> Sampler:
         frame=run.frame,
         one_sided=one_sided and bool(move.coordinates),
         warp=rebase.fresh_warp(problem) if learning is None else learning.warp,
-        test=Metropolis(move.odds.astype(problem.layout.dtype)),
+        metropolis=Metropolis(move.odds.astype(problem.layout.dtype)),
     )
 
 
@@ -91,7 +91,7 @@ def take_sweep(problem: Problem, run: Run) -> Run:
         # Before any fit the warp is the identity, and leaving it out saves compiling it.
         warp = Identity() if learning.level == Level.LAPLACE else learning.warp
         moves = problem.jit(sweep.propose)(
-            kernel.test, warp, _QUARTER_TURN, particles, problem.root, step
+            kernel.metropolis, warp, _QUARTER_TURN, particles, problem.root, step
         )
     x, values = problem.evaluate_ensemble(run.frame, moves.proposal.y)
     particles, memory, window = problem.jit(sweep.settle)(
@@ -106,8 +106,13 @@ def take_sweep(problem: Problem, run: Run) -> Run:
 
 
 def mean_jumps(window: Window) -> np.ndarray:
-    """For each rung. Twice the inverse is about a typical coordinate's autocorrelation time."""
+    """The mean squared jump on each rung."""
     return np.asarray(window.jumps, np.float64) / (np.asarray(window.tried) + 2)
+
+
+def typical_time(move: Move, window: Window) -> float:
+    """About a typical coordinate's autocorrelation time, in sweeps."""
+    return 2 / max(float(mean_jumps(window) @ move.odds), 1e-9)
 
 
 def retuned(move: Move, window: Window) -> Move:

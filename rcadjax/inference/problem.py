@@ -7,12 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rcadjax.base import AnyArray, Array, PyTree, node, static
-from rcadjax.density.device import IMPOSSIBLE, DeviceDensity
+from rcadjax.density.device import DeviceDensity, relative
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, on_callers_thread
 from rcadjax.density.positions import Layout
@@ -47,8 +46,7 @@ class _Evaluate:
     def __call__(self, block: Block) -> tuple[tuple[Array, Array], None]:
         x, log_jacobian = self.frame.place(self.frame.stretch(block.inputs))
         values = jax.vmap(self.density)(self.layout.unflatten(x))
-        relative = (values - self.frame.offset).astype(x.dtype) + log_jacobian
-        return (x, jnp.where(values <= IMPOSSIBLE, -jnp.inf, relative)), None
+        return (x, relative(values, self.frame.offset, log_jacobian).astype(x.dtype)), None
 
 
 @dataclasses.dataclass
@@ -104,11 +102,15 @@ class Problem:
             centre.astype(dtype), axes.astype(dtype), np.asarray(offset, dtype), self.bounds
         )
 
+    def _constrained(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(all="ignore"):
+            x, log_jacobian = self.bounds.constrain(u, np)
+            x = x.astype(self.layout.dtype)
+        return np.clip(x, *self.bounds.interior(self.layout.dtype)), log_jacobian
+
     def positions(self, u: np.ndarray) -> np.ndarray:
         """Flat positions in the user's units and dtype, strictly inside the bounds."""
-        with np.errstate(all="ignore"):
-            x = self.bounds.constrain(u, np)[0].astype(self.layout.dtype)
-        return np.clip(x, *self.bounds.interior(self.layout.dtype))
+        return self._constrained(u)[0]
 
     def place(self, rows: PyTree) -> PyTree:
         """Put arrays with a row for each particle on the devices, split if they divide evenly."""
@@ -117,6 +119,10 @@ class Problem:
         even = len(jax.tree.leaves(rows)[0]) % self.mesh.size == 0
         spec = PartitionSpec(AXIS) if even else PartitionSpec()
         return jax.device_put(rows, NamedSharding(self.mesh, spec))
+
+    def select(self, tree: PyTree, rows: np.ndarray) -> PyTree:
+        """These rows of every leaf, on the devices."""
+        return self.place(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree))
 
     def jit(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return quick_jit(function, platform(self.mesh) == "cpu")
@@ -133,30 +139,27 @@ class Problem:
             values = self.density.evaluate(self.layout, None, x.astype(np.float64))
             self.spent += self.density.num_evaluations - before
             return values
-        # Rows go in batches of two sizes, so that there are only two programs to compile.
-        padded = np.pad(x, ((0, -len(x) % _SMALL_BATCH), (0, 0)), mode="edge")
-        self.require(len(padded))
-        self.spent += len(padded)
-        whole = len(padded) - len(padded) % _LARGE_BATCH if len(x) > 4 * _LARGE_BATCH else 0
-        edges = [*range(0, whole, _LARGE_BATCH), *range(whole, len(padded), _SMALL_BATCH)]
-        parts = [_values(self.density, part, self.layout) for part in np.split(padded, edges[1:])]
-        return np.concatenate(parts, dtype=np.float64)[: len(x)]
+        self.require(len(x))
+        self.spent += len(x)
+        # Rows go in batches of three sizes, so that there are only three programs to compile.
+        small = len(x) - len(x) % _SMALL_BATCH
+        large = len(x) - len(x) % _LARGE_BATCH if len(x) > 4 * _LARGE_BATCH else 0
+        edges = [*range(0, large, _LARGE_BATCH), *range(large, small, _SMALL_BATCH)]
+        parts = np.split(x, [*edges, *range(small, len(x))][1:])
+        return np.concatenate([_values(self.density, p, self.layout) for p in parts], dtype=float)
 
     def evaluate(self, u: np.ndarray) -> np.ndarray:
         """The log-density of each row, with the bounds' Jacobian; -inf where it is not finite."""
-        values = self.evaluate_raw(self.positions(u))
-        valid = np.isfinite(values) & (values > IMPOSSIBLE) & np.isfinite(u).all(1)
-        return np.where(valid, values + self.bounds.constrain(u, np)[1], -np.inf)
+        x, log_jacobian = self._constrained(u)
+        values = relative(self.evaluate_raw(x), 0, log_jacobian)
+        return np.where(np.isfinite(values) & np.isfinite(u).all(1), values, -np.inf)
 
     def evaluate_ensemble(self, frame: Affine, y: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The position of each row and its value less the frame's offset, on the devices."""
         if isinstance(self.density, DeviceDensity):
             return self.map(_Evaluate(self.density, frame, self.layout), frame, y, 1)
-        u = frame.centre + frame.stretch(np.asarray(y, np.float64))
-        x = self.positions(u)
-        values = self.evaluate_raw(x)
-        relative = values - frame.offset + self.bounds.constrain(u, np)[1]
-        return x, np.where(values <= IMPOSSIBLE, -np.inf, relative).astype(x.dtype)
+        x, log_jacobian = self._constrained(frame.centre + frame.stretch(np.asarray(y, np.float64)))
+        return x, relative(self.evaluate_raw(x), frame.offset, log_jacobian).astype(x.dtype)
 
     def map(self, task: Task, frame: Affine, rows: PyTree, evaluations: int) -> PyTree:
         """Apply a task that makes so many `evaluations` for each of `rows`, on every device."""

@@ -141,6 +141,10 @@ class Run:
         assert self.learning is not None
         return self.replace(learning=dataclasses.replace(self.learning, **changes))
 
+    def with_measuring(self, **changes: Any) -> "Run":
+        assert self.measuring is not None
+        return self.replace(measuring=dataclasses.replace(self.measuring, **changes))
+
     def give_up(self, obstacle: str) -> "Run":
         return self.replace(stage=Stage.DONE, obstacle=obstacle)
 

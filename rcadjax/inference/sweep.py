@@ -19,6 +19,7 @@ from rcadjax.inference import window as windows
 from rcadjax.inference.window import Window
 from rcadjax.kernels.crank_nicolson import log_reference
 from rcadjax.kernels.metropolis import AdjustedKernel, Metropolis, Proposal, propose_without_force
+from rcadjax.kernels.noise import Gaussian
 from rcadjax.kernels.random import Purpose, Stream, derive_keys
 from rcadjax.kernels.sampler import Sampler
 
@@ -46,8 +47,8 @@ class Moves:
 def _moves(warp: Map, particles: Particles, keys: Array, step: Array, propose: Propose) -> Moves:
     d, dtype = particles.y.shape[1], particles.y.dtype
     z, log_slope = warp.inverse(particles.y)
-    pairs = unfused(lambda: Stream(keys, step).normal_pairs(Purpose.NOISE, -(-d // 2), dtype), step)
-    normals = jnp.concatenate([pairs.real, pairs.imag], axis=1)[:, :d]
+    drawn = unfused(lambda: Gaussian().draw(Stream(keys, step), 1, d, dtype, False), step)
+    (normals,) = jax.vmap(lambda row: Gaussian().unpack(row, 1, d, dtype))(drawn)
     proposal = jax.vmap(lambda z, key, v: propose(z, Stream(key, step), v))(z, keys, normals)
     level = jnp.where(jnp.isfinite(particles.value), particles.value - log_slope, -jnp.inf)
     here, there = jax.vmap(jax.vmap(log_reference))(jnp.stack([z, proposal.z]))

@@ -17,6 +17,14 @@ _DOUBTS, _LASTING_DOUBT = ((1, 26), (3, 60)), 0.04
 
 def judge(problem: Problem, run: Run, window: Window) -> tuple[Run, float]:
     """Note what keeps the window from passing, and forecast the sweeps until it does."""
+    run, left = _mixing(problem, run, window)
+    assert run.particles is not None
+    if not left and (lost := int((~np.isfinite(run.particles.value)).sum())):
+        return run.replace(obstacle=f"{lost} particles had found no valid point"), 1
+    return run, left
+
+
+def _mixing(problem: Problem, run: Run, window: Window) -> tuple[Run, float]:
     assert run.learning is not None and run.frame is not None and run.particles is not None
     learning, sweeps = run.learning, int(window.sweeps)
     if obstacle := _doubtful_tail(problem, run, window):
@@ -33,8 +41,8 @@ def judge(problem: Problem, run: Run, window: Window) -> tuple[Run, float]:
         slowest = problem.name_along(run.frame.axes, renewal.missing.argmax())
         run = run.replace(obstacle=f"the ensemble had not been shown to cover {slowest}")
 
-    jump = float(moves.mean_jumps(window) @ learning.move.odds)
-    time = max(2 / max(jump, 1e-9) - 1, learning.time if learning.earlier_sweeps else 1)
+    time = moves.typical_time(learning.move, window) - 1
+    time = max(time, learning.time if learning.earlier_sweeps else 1)
     if sweeps >= max(_FIRST_JUDGEMENT, _GROWTH * learning.earlier_sweeps):
         if learning.earlier_sums is not None:
             found = checks.forgetting(window, learning.earlier_sums, learning.earlier_sweeps)

@@ -81,10 +81,10 @@ class AdjustedKernel(Kernel):
     """A sampler with a Metropolis test. It moves z, and `level` is the exact log-density there."""
 
     def __init__(self, sampler: "Sampler", layout: Layout) -> None:
-        assert sampler.frame is not None and sampler.warp is not None and sampler.test is not None
-        assert isinstance(sampler.dynamics, Hamiltonian)
+        assert sampler.frame is not None and sampler.warp is not None
+        assert isinstance(sampler.dynamics, Hamiltonian) and sampler.metropolis is not None
         self.sampler, self.layout, self.dynamics = sampler, layout, sampler.dynamics
-        self.frame, self.warp, self.test = sampler.frame, sampler.warp, sampler.test
+        self.frame, self.warp, self.test = sampler.frame, sampler.warp, sampler.metropolis
         self._period, self._constant = 1, None
 
     def whiten(self, x: Array) -> Array:

@@ -40,7 +40,7 @@ class Sampler:
     flux_limit: Scalar | None = None  # set by `sample`, so that a rare instability dies away
     one_sided: bool = static(default=False)
     warp: Warp | None = None  # the learned part of the frame, which comes with a test
-    test: Metropolis | None = None
+    metropolis: Metropolis | None = None
 
     def init(self, position: PyTree, rng_key: Key | None = None) -> State:
         """The state of one particle. The key draws its velocity; without one it starts at rest."""
@@ -71,7 +71,7 @@ class Sampler:
         return dataclasses.replace(self, density=density, step_size=step_size, surrogate=surrogate)
 
     def kernel(self, layout: Layout) -> Kernel:
-        return Kernel(self, layout) if self.test is None else AdjustedKernel(self, layout)
+        return (Kernel if self.metropolis is None else AdjustedKernel)(self, layout)
 
     def _finish(self, result: PyTree) -> PyTree:
         waits = isinstance(self.density, HostDensity) and is_eager()
@@ -80,7 +80,7 @@ class Sampler:
     def check_rounding(self, layout: Layout, level: Scalar) -> None:
         """Warn if rounding error in the differences would rival the noise of the dynamics."""
         settings = jax.tree.leaves((self.step_size, self.fd_step, self.dynamics))
-        if self.test is not None or any(map(is_traced, settings)):
+        if self.metropolis is not None or any(map(is_traced, settings)):
             return
         with jax.ensure_compile_time_eval():
             size = 0.0 if is_traced(level) else float(jnp.abs(level))

@@ -51,21 +51,13 @@ def test_numpy_and_jax_give_the_same_draws(name):
 
 
 def test_sample_gives_the_same_draws_in_numpy_and_jax(x64):
-    """Gaussian in a and log b, so that every round of the climb ends at the same frame."""
-
-    def lognormal(xp):
-        return lambda p: (
-            -xp.sum(p["a"] ** 2, -1) - (xp.log(p["b"]) - p["a"][..., 0]) ** 2 - xp.log(p["b"])
-        )
-
+    start, options = {"a": np.zeros(2), "b": 1.0}, {"bounds": {"b": (0, None)}, "tolerance": 0.1}
     ours, theirs = (
-        rcadjax.sample(0, f, {"a": np.ones(2), "b": 1.0}, 50, bounds={"b": (0, None)})
-        for f in (lognormal(jnp), rcadjax.host(lognormal(np), vectorized=True))
+        rcadjax.sample(0, f, start, 50, **options)
+        for f in (model(jnp), rcadjax.host(model(np), vectorized=True))
     )
     np.testing.assert_allclose(ours.positions["b"], theirs.positions["b"], rtol=1e-6)
-    # The climb pads a JAX model's batches, so that it compiles only two sizes.
-    sweeps = [result.num_evaluations - result.num_warmup_evaluations for result in (ours, theirs)]
-    assert 0 <= sweeps[0] - sweeps[1] < 16
+    assert ours.num_evaluations == theirs.num_evaluations
 
 
 def test_every_way_of_running_agrees():

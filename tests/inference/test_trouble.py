@@ -67,8 +67,25 @@ def test_a_solver_that_sometimes_returns_nan(low, high, method):
     assert_moments(result, 0, 1)
     assert result.num_invalid > 0
     assert low < result.invalid_position[0] < high
-    usual = rcadjax.sample(0, quadratic, np.ones(3), method=method)
+    usual = rcadjax.sample(0, quadratic, np.ones(3), num_draws=10, method=method)
     assert result.sampler.step_size == usual.sampler.step_size
+    if method == "auto":  # whose step is fixed: a collapse would show as short moves
+        assert np.corrcoef(result.draws[:, :2, 0].T)[0, 1] < 0.2
+        assert result.num_evaluations < 1.5 * usual.num_evaluations
+
+
+def test_a_named_method_finds_a_nan_that_the_warm_up_missed():
+    calls = []
+
+    def model(x):
+        calls.append(len(x))
+        broken = (x[:, 0] > 3) & (sum(calls) > 20_000)
+        return np.where(broken, np.nan, -0.5 * np.sum(x * x, 1))
+
+    with pytest.warns(UserWarning, match=r"such as nan at x\[0\] = 3"):
+        result = rcadjax.sample(0, rcadjax.host(model, True), np.ones(3), method="lmc_u")
+    assert result.num_warmup_evaluations < 20_000
+    assert result.invalid_position[0] > 3
 
 
 @pytest.mark.parametrize("bounds", [None, {"b": (0, None)}])

@@ -52,7 +52,9 @@ def kernel(flow=False, **changes):
         "dynamics": Hamiltonian(),
         "frame": Affine(np.array([1, 2.5, 0.7], F32), axes, F32.type(0), bounds),
         "warp": shaken(warp, 0.05),
-        "test": metropolis.Metropolis(np.array([3, 2, 2, 1, 1, 0.2, 0.2, 0.2, 0.4], F32) / 10),
+        "metropolis": metropolis.Metropolis(
+            np.array([3, 2, 2, 1, 1, 0.2, 0.2, 0.2, 0.4], F32) / 10
+        ),
     }
     plain = rcadjax.lmc_o(logdensity, 1.5, fd_step=0.05)
     return dataclasses.replace(plain, **settings | changes)

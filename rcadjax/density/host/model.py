@@ -13,7 +13,7 @@ import numpy as np
 
 from rcadjax.base import Array, LogDensity, PyTree, check_count, is_eager, node, static
 from rcadjax.density.chart import Chart
-from rcadjax.density.device import IMPOSSIBLE
+from rcadjax.density.device import relative
 from rcadjax.density.host.channel import Channel
 from rcadjax.density.host.workers import make_evaluator
 from rcadjax.density.positions import Layout, as_position
@@ -85,9 +85,7 @@ class HostDensity:
         finite = np.isfinite(x).all(axis=1)  # the model never sees a diverged particle
         if finite.any():
             values[finite] = self.channel.evaluate(layout, x[finite])
-        if frame is None:
-            return values
-        return np.where(values <= IMPOSSIBLE, -np.inf, values - frame.offset + log_jacobian)
+        return values if frame is None else relative(values, frame.offset, log_jacobian)
 
     def value(self, layout: Layout, frame: Chart | None, z: Array) -> Array:
         return self._call_back(HostDensity._values, layout, 1, frame, z)[0]

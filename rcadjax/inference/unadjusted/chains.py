@@ -47,6 +47,7 @@ class Sums:
 
 class Trouble(NamedTuple):
     invalid: Array  # steps whose flux was not finite
+    invalid_y: Array  # where the last of them began
     unstable: Array  # for each coordinate, whether a kick passed the sampler's limit
 
 
@@ -85,6 +86,7 @@ class Chunk:
                 jax.tree.map(lambda total, term: total + h * term, sums, terms),
                 Trouble(
                     trouble.invalid + (~finite).astype(jnp.int32),
+                    jnp.where(finite, trouble.invalid_y, state.position),
                     trouble.unstable | (jnp.abs(force) > limit),
                 ),
             )
@@ -95,7 +97,7 @@ class Chunk:
         notes = (
             (chains.shadow, chains.shadow_velocity),
             jax.tree.map(jnp.zeros_like, before),
-            Trouble(zeros[:, 0].astype(jnp.int32), zeros.astype(bool)),
+            Trouble(zeros[:, 0].astype(jnp.int32), zeros, zeros.astype(bool)),
         )
         keys = derive_keys(self.root, block.numbers, Purpose.PARTICLE)
         count = num_steps(self.sampler, self.layout.size)

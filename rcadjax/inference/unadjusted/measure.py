@@ -4,13 +4,9 @@ A window of Langevin time opens after a short burn-in and is judged each time it
 Any change to the step opens a new one, so the draws come from the sampler that was judged.
 """
 
-import dataclasses
-from typing import Any
-
 import jax
 import numpy as np
 
-from rcadjax.base import PyTree
 from rcadjax.ensemble.devices import platform
 from rcadjax.inference import checks, invalid, rounding
 from rcadjax.inference.problem import Problem
@@ -23,15 +19,6 @@ from rcadjax.inference.unadjusted.chains import Chains, Sums
 _BURN_IN, _FIRST_CHECK, _GROWTH = 4.0, 10.0, 1.5
 _MARGIN = 0.85  # off the Gaussian, the identity can understate the bias by about this much
 _DIVERGENCES = 0.01  # for each particle, coordinate and unit of time, as a share of the tolerance
-
-
-def _replace(run: Run, **changes: Any) -> Run:
-    assert run.measuring is not None
-    return run.replace(measuring=dataclasses.replace(run.measuring, **changes))
-
-
-def _rows(problem: Problem, tree: PyTree, rows: np.ndarray) -> PyTree:
-    return problem.place(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree))
 
 
 def _no_sums(problem: Problem) -> Sums:
@@ -81,19 +68,20 @@ def _move(problem: Problem, run: Run) -> Run:
     task = chunks.Chunk(sampler, problem.root, np.int32(run.steps), problem.layout, on_cpu)
     inputs, each = (now.chains, now.recent), chunks.cost(problem.dimension)
     chains, sums, trouble = problem.map(task, run.frame, inputs, each)
-    met, unstable = jax.device_get(trouble)
+    met, unstable = jax.device_get((trouble.invalid, trouble.unstable))
+    if met.any() and run.invalid is None:
+        run = walls.locate(problem, run, np.asarray(trouble.invalid_y[met.argmax()], np.float64))
     if (lost := unstable.any(1)).any() and not lost.all():
         source = np.arange(len(lost))
         source[lost] = problem.rng(run.tick).choice(np.flatnonzero(~lost), lost.sum())
-        chains, sums = _rows(problem, (chains, sums), source)
+        chains, sums = problem.select((chains, sums), source)
     run = run.replace(
         steps=run.steps + count,
         num_invalid=run.num_invalid + int(met.sum()),
         num_divergences=run.num_divergences + int(lost.sum()),
     )
     time, counted = count * run.step_size, now.elapsed >= 0
-    return _replace(
-        run,
+    return run.with_measuring(
         chains=chains,
         recent=sums if counted else now.recent,
         recent_time=now.recent_time + time * counted,
@@ -130,8 +118,7 @@ def _judge(problem: Problem, run: Run) -> Run:
     whole, time = recent, now.recent_time + now.earlier_time
     if now.earlier is not None:
         whole = jax.tree.map(np.add, now.earlier, recent)
-    folded = _replace(
-        run,
+    folded = run.with_measuring(
         earlier=whole,
         earlier_time=time,
         recent=_no_sums(problem),
@@ -147,11 +134,11 @@ def _judge(problem: Problem, run: Run) -> Run:
     means = mean(whole, time)
     memory = checks.memory(means.position, means.square.mean(0))
     bias, error = biases.estimate(means, step_size.shadow_variance(problem.method, run.step_size))
-    run = _replace(folded, time=float(memory.max()) * time).replace(bias=bias)
+    run = folded.with_measuring(time=float(memory.max()) * time).replace(bias=bias)
 
     drift = biases.drift(mean(now.earlier, now.earlier_time), mean(recent, now.recent_time))
     if drift.max() > tolerance:
-        run = _replace(run, earlier=recent, earlier_time=now.recent_time)
+        run = run.with_measuring(earlier=recent, earlier_time=now.recent_time)
         return run.replace(
             obstacle=f"the ensemble was still drifting in {problem.name(drift.argmax())}"
         )
@@ -182,7 +169,7 @@ def _judge(problem: Problem, run: Run) -> Run:
     if obstacle := rounding.piled_up(problem, x) or rounding.changed_moments(problem, x):
         return run.give_up(obstacle)
     remark = f"{invalid.describe(problem, run)}. The fitted Gaussian stood in for it there"
-    run = _replace(run, earlier=None, elapsed=0.0)
+    run = run.with_measuring(earlier=None, elapsed=0.0)
     return run.replace(obstacle="", remark=remark if run.num_invalid else "").keep(
         x, problem.num_draws
     )
@@ -203,4 +190,4 @@ def draw(problem: Problem, run: Run) -> Run:
     assert run.measuring is not None
     if run.measuring.elapsed < run.measuring.time:
         return run
-    return _replace(run, elapsed=0.0).keep(positions(problem, run), problem.num_draws)
+    return run.with_measuring(elapsed=0.0).keep(positions(problem, run), problem.num_draws)

@@ -1,5 +1,6 @@
 """The sampler that each named method stands for, and how its step is first set and then cut."""
 
+import functools
 import math
 
 import numpy as np
@@ -41,6 +42,7 @@ def shadow_variance(method: str, step_size: float) -> float:
     return float(theory.stationary_variance(f"lmc_{method[-1]}", 1, step_size))
 
 
+@functools.cache
 def first(method: str, d: int, tolerance: float) -> float:
     """The step at which the exact bias on N(0, I) is half the tolerance."""
     low, high = 0.0, theory.critical_step_size(method, d) / 2

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from rcadjax.density.device import relative
 from rcadjax.frames import axes as linear
-from rcadjax.inference import invalid
+from rcadjax.inference import invalid, roughness
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.state import Point, Run
 from rcadjax.inference.unadjusted import step_size
@@ -19,6 +20,17 @@ def floor(problem: Problem, run: Run) -> float:
     values = np.asarray(run.particles.value)
     lowest = values.min(where=np.isfinite(values), initial=0) + run.frame.offset
     return float(lowest) - _DEPTH - problem.dimension
+
+
+def locate(problem: Problem, run: Run, y: np.ndarray) -> Run:
+    """Keep the point, among those that a step from `y` differenced, that has no finite value."""
+    assert run.frame is not None
+    fd_step = roughness.difference(run.roughness, problem.tolerance)[0]
+    shifts = fd_step * run.frame.axis(np.arange(problem.dimension))
+    x = problem.positions(run.frame.centre + run.frame.stretch(y) + np.vstack([shifts, -shifts]))
+    values = relative(problem.evaluate_raw(x), 0, 0)
+    found = np.flatnonzero(~np.isfinite(values))[:1]
+    return run.replace(invalid=Point(x[found], values[found])) if len(found) else run
 
 
 def diagnose(problem: Problem, run: Run, u: np.ndarray, share: float) -> str:
