@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax import lax
 
-from rcadjax.base import Array
+from rcadjax.base import Array, T
 from rcadjax.frames.flow import Autoregressive
 from rcadjax.frames.maps import Linear
 from rcadjax.frames.memory import Memory
@@ -39,9 +39,15 @@ class _Residuals(NamedTuple):
     typical: Array  # their size, averaged over many steps
 
 
-def _on_grid(array: Array) -> Array:
-    """The steps magnify any difference in their data, so a model's last digits are dropped."""
-    return jnp.where(jnp.abs(array) < _GRID, jnp.round(array * _GRID) / _GRID, array)
+def on_grid(data: T) -> T:
+    """A fit magnifies any difference in its data, so a model's last digits are dropped."""
+
+    def rounded(array: Array) -> Array:
+        if not jnp.issubdtype(array.dtype, jnp.floating):
+            return array
+        return jnp.where(jnp.abs(array) < _GRID, jnp.round(array * _GRID) / _GRID, array)
+
+    return jax.tree.map(rounded, data)
 
 
 def _influence(standard: Array) -> Array:
@@ -121,8 +127,7 @@ def fit(
     measure, so that one in a narrow neck moves no more than the neck is wide.
     """
     dtype, d, size = particles.dtype, particles.shape[1], _FROM_MEMORY + _FROM_ENSEMBLE
-    memory = Memory(_on_grid(memory.points), _on_grid(memory.values), memory.count, memory.cursor)
-    particles, particle_values = _on_grid(particles), _on_grid(particle_values)
+    memory, particles, particle_values = on_grid((memory, particles, particle_values))
     top = particle_values.max()
     floor = particle_values.min(where=jnp.isfinite(particle_values), initial=jnp.inf) - _DEPTH
     table = _replay(warp, memory, particles, particle_values, floor)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rcadjax.frames import axes as linear
-from rcadjax.frames import fitting
+from rcadjax.frames import fitting, polish
 from rcadjax.inference import rebase
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.state import Learning, Level, Run
@@ -70,7 +70,9 @@ def refit(problem: Problem, run: Run) -> Run:
         return unchanged.with_learning(level=level)
     exhausted = level == Level.AFFINE or _residual(run) > _PROGRESS * before.residual
     run = run.with_learning(level=level, exhausted=exhausted)
-    return run if level == Level.FLOW else rebase.recentred(problem, run)
+    if level != Level.FLOW:
+        return rebase.recentred(problem, run)
+    return _polished(problem, run) if before.level == Level.FLOW else run  # one fit often does
 
 
 def _best_new_flow(problem: Problem, run: Run, rng: np.random.Generator) -> Run:
@@ -104,3 +106,11 @@ def _fitted(problem: Problem, run: Run, level: Level, steps: int, rng: np.random
         rng.integers(2**32, dtype=np.uint32),
     )
     return run.with_learning(warp=warp, residual=float(residual))
+
+
+def _polished(problem: Problem, run: Run) -> Run:
+    assert run.learning is not None and run.particles is not None
+    if problem.dimension > polish.MOST_COORDINATES:
+        return run
+    data = run.learning.memory, run.particles.y, run.particles.value
+    return run.with_learning(warp=problem.jit(polish.polish)(run.learning.warp, *data))
