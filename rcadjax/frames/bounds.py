@@ -16,6 +16,32 @@ class Bounds:
 
     lower: tuple[float, ...]
     upper: tuple[float, ...]
+    periodic: tuple[int, ...] = ()  # coordinates whose two bounds are one point
+    seams: tuple[float, ...] = ()  # where the logistic curve of each ends, as a share of its period
+
+    @property
+    def boxed(self) -> np.ndarray:
+        return np.isfinite(self.lower) & np.isfinite(self.upper)
+
+    @property
+    def limited(self) -> np.ndarray:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    def _turned(self, x: AnyArray, turns: AnyArray, xp: ModuleType) -> AnyArray:
+        """Move each periodic coordinate on by a share of its period, and wrap it into bounds."""
+        lower, upper, _, _ = self._sides()
+        cyclic, shift = np.isin(np.arange(len(lower)), self.periodic), np.zeros(len(lower))
+        shift[cyclic], period = turns, np.where(cyclic, upper - lower, 1)
+        lower, period, shift, low, high = (
+            np.broadcast_to(row.astype(x.dtype), x.shape)
+            for row in (lower, period, shift * period, *self.interior(x.dtype))
+        )
+        gap = np.finfo(x.dtype).eps * period  # so that a point on the seam has a finite logit
+        wrapped = xp.clip(lower + xp.maximum((x - lower + shift) % period, gap), low, high)
+        return xp.where(np.broadcast_to(cyclic, x.shape), wrapped, x)
+
+    def wrapped(self, x: np.ndarray) -> np.ndarray:
+        return self._turned(x, 0, np) if self.periodic else x
 
     def constrain(self, u: AnyArray, xp: ModuleType) -> tuple[AnyArray, AnyArray]:
         """Return x, strictly inside the bounds even after rounding, and log |dx/du|."""
@@ -39,11 +65,15 @@ class Bounds:
             x = xp.where(row(boxed), xp.where(u < 0, row(lower) + gap, row(upper) - gap), x)
             logistic = row(np.log(width)) - xp.abs(u) - 2 * xp.log1p(odds)
             log_slope = xp.where(row(boxed), logistic, log_slope)
+        if any(self.seams):
+            x = self._turned(x, self.seams, xp)
         if below.any() or above.any():
             x = xp.clip(x, *map(row, self.interior(u.dtype)))
         return x, log_slope.sum(-1)
 
     def unconstrain(self, x: AnyArray, xp: ModuleType) -> AnyArray:
+        if any(self.seams):
+            x = self._turned(x, np.negative(self.seams), xp)
         lower, upper, below, above = (
             np.broadcast_to(side, x.shape) for side in self._sides(x.dtype)
         )
