@@ -146,6 +146,7 @@ def test_nothing_whole_is_an_error(folder):
         ({"rng_key": 1}, "rng_key"),
         ({"num_particles": 60}, r"num_particles \(was 50, now 60\)"),
         ({"tolerance": 0.1}, "tolerance"),
+        ({"num_starts": 3}, "num_starts"),
         ({"bounds": {"a": (0, 9)}}, "bounds"),
         ({"initial_position": {**START, "a": np.zeros(2)}}, "initial_position"),
         ({"initial_position": np.ones(4)}, "structure"),

@@ -1,10 +1,12 @@
 """Evaluations of a log-density that JAX can trace."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from rcadjax.base import AnyArray, Array, LogDensity, PyTree, namespace, node, static
 from rcadjax.density.chart import Chart
@@ -32,6 +34,17 @@ def relative(value: AnyArray, offset: Any, log_jacobian: Any) -> AnyArray:
     xp = namespace(value)
     shifted = value - xp.asarray(offset, value.dtype) + xp.asarray(log_jacobian, value.dtype)
     return xp.where(value <= IMPOSSIBLE, -xp.inf, shifted)
+
+
+def forgiving(evaluate: Callable[[np.ndarray], AnyArray], points: np.ndarray) -> np.ndarray:
+    """The value at each row, or NaN where the model raises. A batch that fails is split."""
+    try:
+        return np.asarray(evaluate(points))
+    except Exception:
+        if len(points) == 1:
+            return np.full(1, np.nan)
+    parts = np.array_split(points, min(len(points), 16))
+    return np.concatenate([forgiving(evaluate, part) for part in parts])
 
 
 def _needs_host(error: BaseException | None) -> bool:

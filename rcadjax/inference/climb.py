@@ -156,6 +156,25 @@ def _steps(climb: Climb) -> AnyArray:
     return xp.concatenate([ladder, climb.step[None]])
 
 
+def steps(climb: Climb) -> AnyArray:
+    return climb.at(_steps(climb))
+
+
+def read_steps(climb: Climb, tried: AnyArray) -> Climb:
+    xp = namespace(tried, climb.value)
+    best = xp.argmax(tried)
+    gain = xp.maximum(tried[best] - climb.value, 0)
+    step = xp.where(gain > 0, _steps(climb)[best], 0)
+    return dataclasses.replace(
+        climb,
+        centre=climb.at(step[None])[0],
+        value=xp.maximum(tried[best], climb.value),
+        radius=xp.maximum(climb.radius, 3 * xp.linalg.norm(step) / climb.span),
+        step=step,
+        gain=gain,
+    )
+
+
 def line_search(climb: Climb) -> AnyArray:
     """The steps to try, and then draws from the present Gaussian."""
     return climb.at(namespace(climb.step).concatenate([_steps(climb), climb.draws]))
@@ -171,19 +190,12 @@ def read_line_search(climb: Climb, values: AnyArray) -> Climb:
     usual = weights[_LUCKY:]
     score = usual[0] + xp.log(xp.exp(usual - usual[0]).sum()) + linear.log_volume(climb.axes)
     score = xp.where(count > _LUCKY, score, -math.inf)
-    best = xp.argmax(tried)
-    gain = xp.maximum(tried[best] - climb.value, 0)
+    moved = read_steps(climb, tried)
     # At a mode, a later Gaussian is preferred unless it is worse by more than noise.
     noise = 0.2 + xp.minimum(misfit / 3, math.sqrt(len(climb.step)) / 6)
-    keep = ~(score < climb.best_score - xp.where(gain + climb.gain < 1, noise, 0))
-    step = xp.where(gain > 0, _steps(climb)[best], 0)
+    keep = ~(score < climb.best_score - xp.where(moved.gain + climb.gain < 1, noise, 0))
     return dataclasses.replace(
-        climb,
-        centre=climb.at(step[None])[0],
-        value=xp.maximum(tried[best], climb.value),
-        radius=xp.maximum(climb.radius, 3 * xp.linalg.norm(step) / climb.span),
-        step=step,
-        gain=gain,
+        moved,
         misfit=misfit,
         best_centre=xp.where(keep, climb.centre, climb.best_centre),
         best_axes=xp.where(keep, climb.axes, climb.best_axes),

@@ -13,7 +13,8 @@ import numpy as np
 from rcadjax.base import USE_FLOAT64
 from rcadjax.frames import axes as linear
 from rcadjax.frames.memory import Memory
-from rcadjax.inference import growth, invalid, moves, rebase, roughness, rounding, verdict
+from rcadjax.inference import evidence, growth, invalid, moves, rebase, roughness, rounding, verdict
+from rcadjax.inference.modes import lookout, mixture, peaks
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.state import Fingerprint, Learning, Level, Run, Stage
 from rcadjax.inference.sweep import Particles
@@ -31,6 +32,11 @@ _GIVE_UP = 150  # typical autocorrelation times, after which some direction is p
 _FEWEST_SWEEPS = 400  # before giving up
 
 
+def resized(rows: np.ndarray, count: int) -> np.ndarray:
+    """Repeated, or thinned from end to end, since an ensemble may be sorted by mode."""
+    return rows[np.arange(count) * max(len(rows), count) // count % len(rows)]
+
+
 def begin(problem: Problem, run: Run) -> Run:
     """Start at `run.origins`, or else with the first proposals from `run.frame`."""
     assert run.frame is not None
@@ -40,12 +46,12 @@ def begin(problem: Problem, run: Run) -> Run:
         y, values = np.zeros((count, problem.dimension), dtype), np.full(count, -np.inf, dtype)
         x = problem.positions(frame.centre + y)
     else:
-        # Rows are taken from the whole of a larger ensemble, which may be sorted by mode.
-        given = len(run.origins)
-        u = run.origins[np.arange(count) * max(given, count) // count % given]
+        u = resized(run.origins, count)
         y = linear.shrink(u - frame.centre, frame.axes.astype(np.float64)).astype(dtype)
         x, values = jax.device_get(problem.evaluate_ensemble(frame, problem.place(y)))
-        values = np.where(np.isfinite(values), values, -np.inf)
+        # No move would take a particle out of a far mode of no mass, so it begins afresh.
+        lost = ~np.isfinite(values) | peaks.in_negligible_mode(run.peaks, u)
+        values = np.where(lost, -np.inf, values)
     rng = problem.rng(run.tick)
     lines = roughness.lines(*0.5 * rng.standard_normal((2, _NOISE_LINES, problem.dimension)))
     noise = roughness.overall(
@@ -59,6 +65,7 @@ def begin(problem: Problem, run: Run) -> Run:
     return run.replace(
         stage=Stage.LEARN,
         origins=None,
+        modes=mixture.first(problem, run),
         roughness=noise,
         particles=problem.place(Particles(x, y, values)),
         learning=Learning(
@@ -80,6 +87,9 @@ def advance(problem: Problem, run: Run) -> Run:
             return run.give_up(cause)
     window = jax.device_get(dataclasses.replace(run.learning.window, renewed=None))
     run, left = verdict.judge(problem, run, window)
+    run = lookout.after_sweep(problem, run, decisive=not left)
+    if run.stage != Stage.LEARN:
+        return run
     if problem.method != "auto":
         return _warm_up(problem, run, window, left)
     if not left:
@@ -119,9 +129,11 @@ def _adapt(problem: Problem, run: Run, window: Window) -> Run:
     run = run.with_learning(move=moves.retuned(run.learning.move, window))
     assert run.learning is not None
     spent_level = run.learning.exhausted and growth.next_level(problem, run) == run.learning.level
-    run = growth.refit(problem, run)
+    run = mixture.refit(problem, run) if run.modes else growth.refit(problem, run)
     assert run.learning is not None
-    if (spent_level or problem.surrogate is not None) and run.steps >= run.learning.next_trial:
+    # Only independent draws go from one mode to another, so a mixture tries no trajectories.
+    due = not run.modes and run.steps >= run.learning.next_trial
+    if due and (spent_level or problem.surrogate is not None):
         run = moves.cheapest(problem, run, window)
     return moves.reopen(problem, run).replace(num_warmup_evaluations=problem.spent)
 
@@ -130,7 +142,8 @@ def _warm_up(problem: Problem, run: Run, window: Window, left: float) -> Run:
     """For one of the paper's samplers, this stage only fits an affine frame and spreads out."""
     assert run.learning is not None
     if not left or (run.learning.exhausted and run.steps >= 2 * _PATIENCE):
-        return measure.begin(problem, _fingerprinted(problem, run))
+        found = evidence.estimate(problem, run)
+        return measure.begin(problem, _fingerprinted(problem, run).replace(evidence=found))
     if left > _PATIENCE and window.sweeps >= 3 and growth.has_enough_data(problem, run.learning):
         run = growth.refit(
             problem, run.with_learning(move=moves.retuned(run.learning.move, window))
@@ -179,5 +192,7 @@ def draw(problem: Problem, run: Run) -> Run:
     """Draws are kept one autocorrelation time apart."""
     assert run.learning is not None
     for _ in range(math.ceil(run.learning.time)):
-        run = moves.take_sweep(problem, run)
+        run = lookout.after_sweep(problem, moves.take_sweep(problem, run), decisive=False)
+        if run.stage != Stage.DRAW:
+            return run
     return _keep(problem, run)

@@ -8,6 +8,7 @@ import numpy as np
 
 from rcadjax.frames.maps import Identity
 from rcadjax.inference import invalid, rebase, roughness, sweep
+from rcadjax.inference.modes import mixture
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.state import Level, Move, Run
 from rcadjax.inference.window import Window
@@ -43,6 +44,7 @@ def sampler(problem: Problem, run: Run) -> Sampler:
     """A run from a version 1 checkpoint has learned no more than its affine frame."""
     learning = run.learning
     move = every_length() if learning is None else learning.move
+    warp = rebase.fresh_warp(problem) if learning is None else learning.warp
     fd_step, one_sided = roughness.difference(run.roughness, problem.tolerance)
     return Sampler(
         density=problem.density,
@@ -54,7 +56,7 @@ def sampler(problem: Problem, run: Run) -> Sampler:
         surrogate=problem.surrogate if move.kicks and not move.coordinates else None,
         frame=run.frame,
         one_sided=one_sided and bool(move.coordinates),
-        warp=rebase.fresh_warp(problem) if learning is None else learning.warp,
+        warp=mixture.frames(run) if run.modes else warp,
         metropolis=Metropolis(move.odds.astype(problem.layout.dtype)),
     )
 
@@ -89,7 +91,7 @@ def take_sweep(problem: Problem, run: Run) -> Run:
         moves = problem.map(task, run.frame, particles, each - 1)
     else:
         # Before any fit the warp is the identity, and leaving it out saves compiling it.
-        warp = Identity() if learning.level == Level.LAPLACE else learning.warp
+        warp = Identity() if learning.level == Level.LAPLACE and not run.modes else kernel.warp
         moves = problem.jit(sweep.propose)(
             kernel.metropolis, warp, _QUARTER_TURN, particles, problem.root, step
         )

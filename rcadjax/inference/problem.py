@@ -1,9 +1,11 @@
 """What `sample` was asked, and the one door through which its stages evaluate the model."""
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rcadjax.base import AnyArray, Array, PyTree, node, static
-from rcadjax.density.device import DeviceDensity, relative
+from rcadjax.density.device import DeviceDensity, forgiving, relative
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, on_callers_thread
 from rcadjax.density.positions import Layout
@@ -58,15 +60,43 @@ class Problem:
     in_float64: Callable[[np.ndarray], np.ndarray] | None  # of x, for a model in float32
     layout: Layout
     bounds: Bounds
-    start: np.ndarray  # rows of u: the user's one position, or their ensemble
+    given: np.ndarray  # rows of x: the user's one position, or their ensemble
     root: np.ndarray
     num_particles: int
     num_draws: int
     tolerance: float
     method: str
+    num_starts: int | None
     mesh: Mesh | None
     budget: float = math.inf
     spent: int = 0
+    lenient: bool = False  # whether a point at which the model raises counts as invalid
+
+    @functools.cached_property
+    def start(self) -> np.ndarray:
+        """`given`, unconstrained."""
+        return self.bounds.unconstrain(self.given, np)
+
+    def cut(self, seams: tuple[float, ...]) -> None:
+        """Open each periodic parameter at its seam. This changes the meaning of u."""
+        if seams != self.bounds.seams:
+            self.bounds = dataclasses.replace(self.bounds, seams=seams)
+            vars(self).pop("start", None)
+
+    @contextlib.contextmanager
+    def exploring(self) -> Iterator[None]:
+        """A model may raise or warn at far points, which its author never meant it for."""
+        self.lenient = True
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                yield
+        except (Exception, KeyboardInterrupt) as error:
+            error.add_note(
+                "The search for modes was trying far points. `num_starts=1` turns it off."
+            )
+            raise
+        finally:
+            self.lenient = False
 
     @property
     def dimension(self) -> int:
@@ -136,7 +166,7 @@ class Problem:
         if isinstance(self.density, HostDensity):
             self.require(len(x))
             before = self.density.num_evaluations
-            values = self.density.evaluate(self.layout, None, x.astype(np.float64))
+            values = self.density.evaluate(self.layout, None, x.astype(np.float64), self.lenient)
             self.spent += self.density.num_evaluations - before
             return values
         self.require(len(x))
@@ -146,7 +176,9 @@ class Problem:
         large = len(x) - len(x) % _LARGE_BATCH if len(x) > 4 * _LARGE_BATCH else 0
         edges = [*range(0, large, _LARGE_BATCH), *range(large, small, _SMALL_BATCH)]
         parts = np.split(x, [*edges, *range(small, len(x))][1:])
-        return np.concatenate([_values(self.density, p, self.layout) for p in parts], dtype=float)
+        evaluate = functools.partial(_values, self.density, layout=self.layout)
+        found = [forgiving(evaluate, part) if self.lenient else evaluate(part) for part in parts]
+        return np.concatenate(found, dtype=np.float64)
 
     def evaluate(self, u: np.ndarray) -> np.ndarray:
         """The log-density of each row, with the bounds' Jacobian; -inf where it is not finite."""

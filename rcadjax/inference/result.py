@@ -15,8 +15,10 @@ import numpy as np
 
 from rcadjax.base import PyTree
 from rcadjax.density.positions import Layout
-from rcadjax.inference.state import Outcome
+from rcadjax.inference.state import Outcome, Weighed
 from rcadjax.kernels.sampler import Sampler
+
+_MOST_NAMES = 4  # in the place of a mode
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -62,6 +64,28 @@ def _cell(column: str, value: float, sd: float) -> str:
     return format(value, f".{min(digits, 17)}g")
 
 
+def _join_ends(draws: np.ndarray, periods: np.ndarray) -> None:
+    """Move the draws of each periodic coordinate to within half a period of their circular mean."""
+    for i in np.flatnonzero(np.isfinite(periods[0])):
+        lower, period = periods[0, i], periods[1, i] - periods[0, i]
+        turns = (draws[..., i] - lower) / period
+        middle = np.angle(np.exp(2j * np.pi * turns).mean()) / (2 * np.pi) % 1
+        draws[..., i] -= period * np.round(turns - middle)
+
+
+def _list_modes(modes: Weighed | None, names: list[str], count: int) -> list[str]:
+    """A line for each, with its median in the parameters that best tell the modes apart."""
+    if modes is None:
+        return []
+    x = modes.x.astype(np.float64)
+    shown = np.sort(np.argsort(-modes.separation, kind="stable")[:_MOST_NAMES])
+    lines = [f"{len(x)} modes, by weight:"]
+    for weight, row in zip(modes.weights, x, strict=True):
+        place = ", ".join(f"{names[i]} = {_cell('50%', row[i], np.ptp(x[:, i]))}" for i in shown)
+        lines.append(f"{weight:7.1%} ± {math.sqrt(weight * (1 - weight) / count):.1%} at {place}")
+    return lines
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result:
     """Draws as NumPy arrays in the user's own structure and units, and how far to trust them."""
@@ -76,6 +100,10 @@ class Result:
     num_invalid: int  # particle steps that met a log-density that was not finite
     invalid_position: PyTree | None  # one point at which it was not
     sampler: Sampler | None  # tuned, for `init` and `run`; None if loaded without the model
+    log_evidence: float = math.nan  # the log of the integral of exp(logdensity) inside the bounds
+    log_evidence_error: float = math.nan  # its standard error
+    _modes: Weighed | None = None
+    _periods: np.ndarray | None = None
 
     @property
     def positions(self) -> PyTree:
@@ -86,6 +114,8 @@ class Result:
         """Mean, sd, quantiles, the Monte Carlo error of the mean, and the bias of the sd."""
         layout = Layout.of(self.draws, batched=2)
         draws = layout.flatten(self.draws, np).astype(np.float64)
+        if self._periods is not None:
+            _join_ends(draws, self._periods)
         pooled = draws.reshape(-1, layout.size)
         low, median, high = np.quantile(pooled, [0.05, 0.5, 0.95], axis=0)
         unit = 2.0 ** np.frexp(np.abs(pooled).max(0))[1] / 2  # so that no square overflows
@@ -98,7 +128,10 @@ class Result:
             "mcse": (draws.mean(1) / unit).std(0, ddof=1) * unit / np.sqrt(len(draws)),
             "bias": layout.flatten(self.bias, np),
         }
-        return Summary(layout.names(), columns, self._status())
+        footer = _list_modes(self._modes, layout.names(), len(draws))
+        if math.isfinite(self.log_evidence):
+            footer.append(f"Log evidence: {self.log_evidence:.3f} ± {self.log_evidence_error:.3f}")
+        return Summary(layout.names(), columns, "\n".join([*footer, self._status()]))
 
     def to_arviz(self) -> Any:
         """The draws with particles as chains: InferenceData on ArviZ 0.23, a DataTree on 1.x."""
@@ -158,12 +191,18 @@ def _if_possible(convert: Callable[[Any], Any], sampler: Any) -> Any:
         return None
 
 
+def sentences(*clauses: str) -> str:
+    """Those that are not empty, each with a capital and a full stop."""
+    stopped = (text if text.endswith((".", "?")) else f"{text}." for text in clauses if text)
+    return " ".join(text[0].upper() + text[1:] for text in stopped)
+
+
 def make_result(outcome: Outcome, layout: Layout, sampler: Sampler | None) -> Result:
-    text, point = outcome.obstacle or outcome.remark, outcome.invalid_position
+    point = outcome.invalid_position
     return Result(
         draws=layout.unflatten(np.stack(outcome.draws, axis=1)),
         converged=not outcome.obstacle,
-        message=text and f"{text[0].upper()}{text[1:]}{'' if text.endswith('?') else '.'}",
+        message=sentences(outcome.obstacle or outcome.remark, outcome.evidence.remark),
         num_evaluations=outcome.num_evaluations,
         num_warmup_evaluations=outcome.num_warmup_evaluations or outcome.num_evaluations,
         bias=layout.unflatten(
@@ -173,4 +212,8 @@ def make_result(outcome: Outcome, layout: Layout, sampler: Sampler | None) -> Re
         num_invalid=outcome.num_invalid,
         invalid_position=None if point is None else layout.unflatten(point),
         sampler=sampler,
+        log_evidence=outcome.evidence.value,
+        log_evidence_error=outcome.evidence.error,
+        _modes=outcome.modes,
+        _periods=outcome.periods,
     )

@@ -8,14 +8,19 @@ import jax
 import numpy as np
 
 from rcadjax.density.positions import Layout
+from rcadjax.frames.axes import log_volume
+from rcadjax.inference import moves
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.result import Result, make_result
 from rcadjax.inference.schema import SCHEMA
-from rcadjax.inference.state import Outcome, Run
+from rcadjax.inference.state import Outcome, Peak, Run
 from rcadjax.storage.checkpoint import Saved, Store, digest
 from rcadjax.storage.records import from_record, to_record
 from rcadjax.storage.schedule import Schedule
 from rcadjax.storage.structure import describe_layout, rebuild
+
+# What a file that lacks these settings was run with.
+_LATER_SETTINGS: dict[str, Any] = {"periodic": [], "num_starts": None}
 
 
 def _settings(problem: Problem) -> dict[str, Any]:
@@ -34,7 +39,21 @@ def _settings(problem: Problem) -> dict[str, Any]:
         "tolerance": problem.tolerance,
         "method": problem.method,
         "surrogate": problem.surrogate is not None,
+        "periodic": list(problem.bounds.periodic),
+        "num_starts": problem.num_starts,
     }
+
+
+def _with_later_fields(problem: Problem, run: Run) -> Run:
+    """Fill in what a file from before the search for modes lacks."""
+    if run.frame is not None and not run.peaks:
+        centre, axes = run.frame.centre.astype(np.float64), run.frame.axes.astype(np.float64)
+        level = float(run.frame.offset)
+        peak = Peak(centre, axes, level, centre, level, level + float(log_volume(axes)), 0.0)
+        run = run.replace(peaks=(peak,))
+    if run.learning is not None and run.learning.window.weights is None:
+        run = moves.reopen(problem, run)
+    return run
 
 
 class Checkpoint:
@@ -43,7 +62,7 @@ class Checkpoint:
     def __init__(self, problem: Problem, path: str | os.PathLike[str] | None) -> None:
         self._problem, self._store = problem, None if path is None else Store(path)
         self._saved: tuple[int, bool] | None = None
-        self._schedule = Schedule()
+        self._schedule, self._settings = Schedule(), {} if path is None else _settings(problem)
 
     def resume(self) -> tuple[Run, Outcome | None]:
         problem, saved = self._problem, None if self._store is None else self._store.latest()
@@ -52,13 +71,16 @@ class Checkpoint:
             return Run(), None
         extra = {"affine": {"bounds": problem.bounds}}
         run, outcome = from_record([saved.run, saved.outcome], SCHEMA, extra)
+        before = _LATER_SETTINGS | saved.settings
         differences = [
             name
             if name in ("bounds", "initial_position", "structure")
-            else f"{name} (was {saved.settings[name]}, now {value})"
-            for name, value in _settings(problem).items()
-            if saved.settings[name] != value and not (name == "dtype" and problem.on_host)
-        ] or self._model_differences(run)
+            else f"{name} (was {before[name]}, now {value})"
+            for name, value in self._settings.items()
+            if before[name] != value and not (name == "dtype" and problem.on_host)
+        ]
+        problem.cut(run.seams or problem.bounds.seams)
+        differences = differences or self._model_differences(run)
         if differences:
             raise ValueError(
                 "The checkpoint belongs to another run, which differs in "
@@ -72,7 +94,7 @@ class Checkpoint:
             )
         if run.particles is not None:
             run = run.replace(particles=problem.place(run.particles))
-        return run, outcome
+        return _with_later_fields(problem, run), outcome
 
     def _model_differences(self, run: Run) -> list[str]:
         """Evaluate the model at a few points whose values were saved. These are not counted."""
@@ -99,7 +121,7 @@ class Checkpoint:
         if self._store is None or self._saved in (mark, (run.tick, True)):
             return
         with self._schedule.saving(run.stage):
-            self._store.save(Saved(_settings(self._problem), *to_record((run, outcome), SCHEMA)))
+            self._store.save(Saved(self._settings, *to_record((run, outcome), SCHEMA)))
         self._saved = mark
 
 

@@ -29,7 +29,9 @@ from rcadjax.ensemble.devices import capacity, check_fits, choose_mesh
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.run import count_particles
 from rcadjax.frames.read_bounds import read_bounds
+from rcadjax.frames.read_periodic import read_periodic
 from rcadjax.inference import stages
+from rcadjax.inference.modes import seams
 from rcadjax.inference.problem import OutOfBudget, Problem
 from rcadjax.inference.result import Result, make_result
 from rcadjax.inference.resume import Checkpoint
@@ -60,6 +62,8 @@ def sample(
     initial_ensemble: PyTree | None = None,
     max_evaluations: int | None = None,
     devices: Sequence[Any] | None = None,
+    periodic: Sequence[str | int] | None = None,
+    num_starts: int | None = None,
 ) -> Result:
     """Draw from a log-density, given a rough start, with nothing to tune.
 
@@ -81,6 +85,10 @@ def sample(
             5000 (d + 1) max(num_particles, 1000), ten times that for a named method, with the
             draws after the first not counted.
         devices: the devices to use. By default all of this process's.
+        periodic: the names of angles and the like, or their indices in an array. `bounds` gives
+            each period.
+        num_starts: climbs in the search for modes; 1 turns it off. By default it goes on until
+            they stop finding any.
 
     Returns:
         A `Result`. If `converged` is false, a warning and `message` say why.
@@ -98,11 +106,13 @@ def sample(
     layout = Layout.of(position, np.dtype(np.float64)) if widened else given
     start = _flat(jax.tree.map(lambda leaf: leaf[None], position), layout, "initial_position")
     limits = read_bounds(bounds, layout, start[0], initial_position)
-    limits.check_inside(start, layout, "initial_position")
+    limits = dataclasses.replace(limits, periodic=read_periodic(periodic, layout, limits))
+    limits.check_inside(limits.wrapped(start), layout, "initial_position")
     if initial_ensemble is not None:
         ensemble, _ = as_arrays(initial_ensemble, "initial_ensemble")
         start = _flat(ensemble, layout, "initial_ensemble")
-        limits.check_inside(start, layout, "initial_ensemble")
+        limits.check_inside(limits.wrapped(start), layout, "initial_ensemble")
+    start = limits.wrapped(start)
     density, guide = model.bound(layout), as_surrogate(surrogate)
     calls_back = footprint(density, None, given).calls_back
     if devices is None and not calls_back and jax.local_device_count() > 1:
@@ -111,13 +121,14 @@ def sample(
         density=density,
         surrogate=None if guide is None else guide.bound(given),
         layout=layout,
-        bounds=limits,
-        start=limits.unconstrain(start, np),
+        bounds=dataclasses.replace(limits, seams=seams.first(limits, start)),
+        given=start,
         root=np.asarray(key_words(rng_key)),
         num_particles=check_count("num_particles", num_particles, _FEWEST_PARTICLES),
         num_draws=check_count("num_draws", num_draws),
         tolerance=check_positive("tolerance", tolerance),
         method=check_choice("method", method, stages.METHODS),
+        num_starts=None if num_starts is None else check_count("num_starts", num_starts),
         mesh=None if devices is None else choose_mesh(devices, calls_back),
         in_float64=in_float64(model, layout),
     )
@@ -139,7 +150,7 @@ def sample(
         if guide is not None and sampler.surrogate is not None:
             sampler = dataclasses.replace(sampler, surrogate=guide.frozen(sampler.surrogate))
     result = make_result(outcome, layout, sampler)
-    if result.message:
+    if outcome.obstacle or outcome.remark:  # a missing evidence alone is no cause for alarm
         opening = "" if result.converged else "`sample` has not converged. "
         warnings.warn(opening + result.message, stacklevel=2)
     return result

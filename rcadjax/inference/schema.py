@@ -13,7 +13,7 @@ from rcadjax.inference import state
 from rcadjax.inference.climb import Climb
 from rcadjax.inference.sweep import Particles
 from rcadjax.inference.unadjusted.chains import Chains, Sums
-from rcadjax.inference.window import Window
+from rcadjax.inference.window import Surprises, Weights, Window
 from rcadjax.storage.records import Kind
 
 SCHEMA = {
@@ -21,13 +21,19 @@ SCHEMA = {
         state.Run,
         """stage tick steps num_evaluations num_warmup_evaluations search frame roughness origins
         particles learning step_size measuring draws bias fingerprint invalid num_invalid
-        num_divergences obstacle remark""",
+        num_divergences obstacle remark seams seam_moves peaks scouting fruitless merged modes
+        evidence doubt caution""",
     ),
     "outcome": Kind(
         state.Outcome,
         """draws obstacle remark bias invalid_position num_evaluations num_warmup_evaluations
-        num_invalid num_divergences""",
+        num_invalid num_divergences evidence modes periods""",
     ),
+    "evidence": Kind(state.Evidence, "value error remark"),
+    "weighed": Kind(state.Weighed, "weights x separation"),
+    "peak": Kind(state.Peak, "centre axes level top height log_mass margin"),
+    "scouting": Kind(state.Scouting, "starts quiet u values at_rest novel fruitless"),
+    "mode": Kind(state.Mode, "centre axes warp odds level residual exhausted retry"),
     "point": Kind(state.Point, "x values"),
     "fingerprint": Kind(state.Fingerprint, "u values"),
     "search": Kind(state.Search, "climb first_value rounds since_turn turn_change resting"),
@@ -51,8 +57,10 @@ SCHEMA = {
     "window": Kind(
         Window,
         """sweeps typical proposed waiting ensemble missed renewed tried jumps sums squares
-        num_invalid invalid_x invalid_value""",
+        num_invalid invalid_x invalid_value weights surprises""",
     ),
+    "weights": Kind(Weights, "count log_sum log_sum_of_squares largest unreached"),
+    "surprises": Kind(Surprises, "y excess"),
     "move": Kind(state.Move, "odds kicks coordinates"),
     "measuring": Kind(
         state.Measuring,

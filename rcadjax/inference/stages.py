@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
-from rcadjax.inference import checks, learn, moves, start
+from rcadjax.inference import checks, evidence, learn, moves, start
+from rcadjax.inference.modes import mixture, search
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.state import Outcome, Run, Stage
+from rcadjax.inference.result import sentences
+from rcadjax.inference.state import Evidence, Outcome, Run, Stage
 from rcadjax.inference.unadjusted import measure, step_size
 from rcadjax.kernels.sampler import Sampler
 
@@ -17,6 +19,7 @@ _USUAL_SWEEPS = 10  # only for the progress bar
 def advance(problem: Problem, run: Run) -> Run:
     work = {
         Stage.CLIMB: start.advance,
+        Stage.SEARCH: search.advance,
         Stage.PLACE: learn.begin,
         Stage.LEARN: learn.advance,
         Stage.MEASURE: measure.advance,
@@ -57,16 +60,27 @@ def conclude(problem: Problem, run: Run) -> Outcome:
     if run.stage != Stage.DONE:
         reason = obstacle or f"only {len(run.draws)} of the draws had been taken"
         obstacle = f"`max_evaluations` ({problem.budget:,.0f}) ran out, and {reason}"
+    found = run.evidence
+    if obstacle := obstacle or run.doubt:
+        found = Evidence()
+    elif run.learning is not None:
+        found = evidence.estimate(problem, run)
+    bounds = np.array([problem.bounds.lower, problem.bounds.upper])
     return Outcome(
         draws=run.draws or (_ensemble(problem, run),),
         obstacle=obstacle,
-        remark=run.remark,
+        remark=sentences(run.remark, run.caution),
         bias=run.bias,
         invalid_position=None if run.invalid is None else run.invalid.x[0],
         num_evaluations=problem.spent,
         num_warmup_evaluations=run.num_warmup_evaluations,
         num_invalid=run.num_invalid,
         num_divergences=run.num_divergences,
+        evidence=found,
+        modes=mixture.weighed(problem, run),
+        periods=np.where(
+            np.isin(range(problem.dimension), problem.bounds.periodic), bounds, np.nan
+        ),
     )
 
 
@@ -77,4 +91,4 @@ def _ensemble(problem: Problem, run: Run) -> np.ndarray:
         x = np.asarray(run.particles.x)
     else:
         x = problem.positions(problem.start if run.origins is None else run.origins)
-    return x[np.arange(problem.num_particles) % len(x)]
+    return learn.resized(x, problem.num_particles)

@@ -1,157 +1,51 @@
-"""The first stage: schedule the climb, end it, and say why if the target has no distribution."""
-
-import dataclasses
+"""The first stage: climb from the start, and say why if the target has no distribution."""
 
 import numpy as np
 
-from rcadjax.base import USE_FLOAT64
-from rcadjax.frames import axes as linear
+from rcadjax.inference import ascent, rounding
 from rcadjax.inference import climb as climbs
-from rcadjax.inference import curvature, rounding
-from rcadjax.inference.climb import Climb
+from rcadjax.inference.modes import seams
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.state import Fingerprint, Run, Search, Stage
 
-_MOST_ROUNDS = 400
-_FIRST_SURVEYS = 4  # the most spent on the scales at the start before a step is taken
-_PATIENCE = 12  # rounds without a better Gaussian, or without a gain
-_SETTLED = 0.5  # a log-change of the axes below which they count as unchanged
-_AXES_AT_ONCE = 512
-
 
 def _begin(problem: Problem, run: Run) -> Run:
-    values = problem.evaluate(problem.start)
+    start = problem.start if run.origins is None else run.origins
+    values = problem.evaluate(start)
     best = int(values.argmax())
     if not np.isfinite(values[best]):
-        x = problem.positions(problem.start[:1])
+        x = problem.positions(start[:1])
         cause = rounding.lost_values(problem, x) or "start where it is finite"
         value = problem.evaluate_raw(x)[0]
         raise ValueError(
             f"`logdensity` is {value} at `initial_position`. {cause[0].upper()}{cause[1:]}."
         )
     draws = problem.rng(run.tick).standard_normal((climbs.NUM_DRAWS, problem.dimension))
-    climb = climbs.begin(problem.start[best], values[best], problem.precision, draws)
-    fingerprint = Fingerprint(problem.start[best : best + 1], values[best : best + 1])
-    return run.replace(search=Search(climb, float(values[best])), fingerprint=fingerprint)
-
-
-def _survey(problem: Problem, climb: Climb) -> Climb:
-    groups = np.array_split(np.arange(problem.dimension), 1 + problem.dimension // _AXES_AT_ONCE)
-    sides = [problem.evaluate(climbs.probes(climb, group)).reshape(2, -1) for group in groups]
-    ahead, behind = np.concatenate(sides, axis=1)
-    return climbs.read_survey(climb, ahead, behind, problem.evaluate(climbs.noise_lines(climb)))
-
-
-def _turn(problem: Problem, climb: Climb) -> Climb:
-    error = problem.precision * abs(climb.value) + climb.noise
-    length = min(curvature.difference_length(error, problem.dimension), climb.span / 2)
-    return climbs.turn(climb, curvature.hessian(problem.evaluate, climb.centre, climb.axes, length))
+    climb = climbs.begin(start[best], values[best], problem.precision, draws)
+    fingerprint = Fingerprint(start[best : best + 1], values[best : best + 1])
+    return run.replace(
+        search=Search(climb, float(values[best])), fingerprint=fingerprint, origins=None
+    )
 
 
 def advance(problem: Problem, run: Run) -> Run:
     """One round of the climb."""
     if run.search is None:
         return _begin(problem, run)
-    search, d = run.search, problem.dimension
-    climb = _survey(problem, search.climb)
-    if search.rounds < _FIRST_SURVEYS and climb.change > _SETTLED and np.isinf(climb.gain):
-        search = dataclasses.replace(search, climb=climbs.stay(climb), rounds=search.rounds + 1)
+    search, ending = ascent.advance(problem, run.search)
+    if ending is None:
         return run.replace(search=search)
-    settled = climb.change < _SETTLED
-    climb = climbs.read_line_search(climb, problem.evaluate(climbs.line_search(climb)))
-    resting = search.resting + 1 if climb.gain < 0.1 * climb.span**2 else 0
-    search = Search(
-        climb,
-        search.first_value,
-        search.rounds + 1,
-        search.since_turn + 1,
-        search.turn_change,
-        resting,
-    )
-    if not climb.stale and (obstacle := _escape(problem, search)):
+    if ending.rising:
+        raise ValueError(f"{ending.fault}.")
+    if obstacle := ending.fault or ascent.degenerate(problem, search.climb.best_axes):
         return run.give_up(obstacle)
-
-    # A Hessian costs d^2, so it waits until the rounds since the last have cost as much.
-    due = search.since_turn * (2 * d + 64) >= d * d * (1 if d <= 64 else 3)
-    whitened = search.turn_change < (_SETTLED if d <= 64 else 1.5) and (
-        d > 64 or search.since_turn <= 3
+    peak = ascent.peak(problem, search.climb)
+    ascent.check_resolution(problem, peak.centre, peak.axes)
+    run = run.replace(
+        stage=Stage.SEARCH,
+        search=None,
+        peaks=(peak,),
+        roughness=float(search.climb.noise),
+        obstacle="the search for modes had not finished",
     )
-    can_turn = 1 < d <= linear.DENSE_LIMIT and not (resting and (whitened or climb.misfit < 0.1))
-    growing = climb.change > 1 and climb.limits.max() > 5
-    if (
-        (resting and settled and not can_turn)
-        or (resting >= _PATIENCE and not growing)
-        or climb.stale >= (3 if resting and not growing else _PATIENCE)
-        or search.rounds >= _MOST_ROUNDS
-    ):
-        return _finish(problem, run, climb)
-    if can_turn and ((resting and settled) or (due and climb.change < 2)):
-        climb = _turn(problem, climb)
-        search = dataclasses.replace(
-            search, climb=climb, since_turn=0, turn_change=float(climb.change)
-        )
-    return run.replace(search=search)
-
-
-def _finish(problem: Problem, run: Run, climb: Climb) -> Run:
-    centre, axes = climb.best_centre, climb.best_axes
-    if obstacle := degenerate(problem, axes):
-        return run.give_up(obstacle)
-    spread = linear.spread(axes)
-    x = problem.positions(np.stack([centre - spread, centre + spread]))
-    coarse = np.abs(x[1] - x[0]) < 4 * np.spacing(np.abs(x).max(0))
-    if coarse.any():
-        raise ValueError(
-            f"Cannot sample: {problem.layout.dtype} cannot tell apart the likely values of "
-            f"{problem.name(coarse.argmax())}, near {x[0, coarse.argmax()]:.9g}. If that is a "
-            "bound, check the sign of `logdensity` and that it is proper there. Otherwise centre "
-            f"and rescale that parameter.{'' if problem.precision < 1e-10 else f' {USE_FLOAT64}.'}"
-        )
-    frame = problem.affine(
-        centre, linear.aligned(axes), problem.evaluate(centre[None])[0].clip(-1e30)
-    )
-    origins = problem.start if len(problem.start) > 1 else None
-    return run.replace(stage=Stage.PLACE, search=None, frame=frame, origins=origins)
-
-
-def _escape(problem: Problem, search: Search) -> str:
-    """Describe a direction in which the density never falls. If it rises, that is an error."""
-    climb, origin = search.climb, problem.start[0]
-    bounded = np.isfinite(problem.bounds.lower) | np.isfinite(problem.bounds.upper)
-    reach = 1e14 if problem.layout.dtype == np.float32 else 1e60
-    far = np.where(bounded, 1e4, reach * np.maximum(1, np.abs(origin)))
-    gone = np.maximum(np.abs(climb.centre), linear.spread(climb.axes)) > far
-    own_value = climb.value - problem.bounds.constrain(climb.centre, np)[1]
-    rising = own_value > 2 * abs(search.first_value) + 1e9 + 1e-3 * abs(climb.value)
-    if gone.any() and not rising:
-        points = np.stack([climb.centre, np.where(gone, origin, climb.centre)])
-        there, back = problem.evaluate_raw(problem.positions(points))
-        if not there > back + 1 + 30 * problem.precision * abs(back):
-            names = ", ".join(problem.name(i) for i in np.flatnonzero(gone)[:5])
-            return (
-                f"the log-density does not fall off along {names}, so it has no distribution "
-                "there. Give that parameter a prior or `bounds`, or remove it"
-            )
-    if gone.any() or rising:
-        raise ValueError(
-            "`logdensity` keeps rising, most of all along "
-            f"{problem.name(np.abs(climb.centre).argmax())}: it has reached {climb.value:.3g}. "
-            "Check its sign: pass the log-density, -f, not the potential or loss f. If the sign is "
-            "right, the density is improper."
-        )
-    return ""
-
-
-def degenerate(problem: Problem, axes: np.ndarray) -> str:
-    """Describe a direction in which the axes have stretched beyond what the dtype can hold."""
-    if axes.ndim == 1:
-        return ""
-    _, lengths, directions = np.linalg.svd(axes / linear.spread(axes))
-    if lengths[-1] > 30 * np.finfo(problem.layout.dtype).eps * lengths[0]:
-        return ""
-    weights = np.abs(directions[0])
-    names = ", ".join(problem.name(i) for i in np.flatnonzero(weights > weights.max() / 2)[:5])
-    return (
-        f"the log-density does not fall off along a combination of {names}, as far as "
-        f"{problem.layout.dtype} can tell. Give them priors, or use float64 if they have some"
-    )
+    return (not run.seam_moves and seams.moved(problem, run)) or run

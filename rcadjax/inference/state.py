@@ -19,6 +19,7 @@ class Stage(enum.StrEnum):
     """A checkpoint holds these values."""
 
     CLIMB = "finding the mode"
+    SEARCH = "looking for other modes"
     PLACE = "placing the particles"
     LEARN = "learning the frame"  # and checking it, each time that it is held fixed
     MEASURE = "measuring the bias"  # of one of the paper's samplers
@@ -46,6 +47,62 @@ class Search:
     since_turn: int = 0  # rounds since the axes were turned by a whole Hessian
     turn_change: float = np.inf  # the largest log-change of an axis at that turn
     resting: int = 0  # rounds in a row that gained nothing
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Peak:
+    """A local maximum, and the Gaussian over the most mass on the way to it. Points are u."""
+
+    centre: np.ndarray
+    axes: np.ndarray
+    level: float  # the log-density at the centre
+    top: np.ndarray
+    height: float  # the log-density at the top
+    log_mass: float  # up to a constant that all peaks share
+    margin: float  # by which that may be too low
+
+
+@dataclasses.dataclass(frozen=True)
+class Scouting:
+    """The search for modes, with the ends of its last wave that still wait for a whole climb."""
+
+    starts: int = 0
+    quiet: int = 0  # starts since the last new mode
+    u: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
+    values: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    at_rest: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, bool))
+    novel: int = 0  # maxima that this wave has found
+    fruitless: int = 0  # whole climbs in it that found none
+
+
+@dataclasses.dataclass(frozen=True)
+class Mode:
+    """One frame of a mixture. `Learning` describes the fields from `level` on."""
+
+    centre: np.ndarray
+    axes: np.ndarray
+    warp: Warp
+    odds: float  # its share of the independent proposals
+    level: int = Level.LAPLACE
+    residual: float = np.inf
+    exhausted: bool = False
+    retry: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Weighed:
+    """The modes as they are reported."""
+
+    weights: np.ndarray
+    x: np.ndarray  # the median of each
+    separation: np.ndarray  # in each coordinate, the range of the medians over the sd within a mode
+
+
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    value: float = np.nan  # the log of the density's integral
+    error: float = np.nan
+    remark: str = ""  # why there is none
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +174,13 @@ class Run:
     num_warmup_evaluations: int = 0
 
     search: Search | None = None
+    seams: tuple[float, ...] | None = None  # of the periodic parameters, once they have been moved
+    seam_moves: int = 0
+    peaks: tuple[Peak, ...] = ()
+    scouting: Scouting = dataclasses.field(default_factory=Scouting)
+    fruitless: int = 0  # evaluations spent following up points that led to no new mode
+    merged: bool = False  # whether one frame has to serve several modes
+    modes: tuple[Mode, ...] = ()  # a frame for each, if there are several
     frame: Affine | None = None
     roughness: float = 0.0  # the sd of any noise in the log-density
     origins: np.ndarray | None = None  # unconstrained points for the particles; else the frame's
@@ -126,6 +190,7 @@ class Run:
     measuring: Measuring | None = None
     draws: tuple[np.ndarray, ...] = ()
     bias: np.ndarray | None = None  # of each sd, once it is known
+    evidence: Evidence = Evidence()  # for a named method, from its exact warm-up
 
     fingerprint: Fingerprint | None = None
     invalid: Point | None = None  # one point at which the log-density is not finite
@@ -133,6 +198,8 @@ class Run:
     num_divergences: int = 0
     obstacle: str = "the climb had not reached a mode"  # why it has not converged, if so
     remark: str = ""  # what the user should know even if it has
+    doubt: str = ""  # an obstacle that the search found, which no later check can lift
+    caution: str = ""  # a remark from the search
 
     def replace(self, **changes: Any) -> "Run":
         return dataclasses.replace(self, **changes)
@@ -167,3 +234,6 @@ class Outcome:
     num_warmup_evaluations: int
     num_invalid: int
     num_divergences: int
+    evidence: Evidence = Evidence()
+    modes: Weighed | None = None
+    periods: np.ndarray | None = None  # (2, d): the bounds of each periodic coordinate, or NaN

@@ -15,15 +15,24 @@ from rcadjax.ensemble.blocks import Block, unfused
 from rcadjax.ensemble.moments import where_rows
 from rcadjax.frames.maps import Map
 from rcadjax.frames.memory import Memory
+from rcadjax.frames.mixture import Mixture
 from rcadjax.inference import window as windows
 from rcadjax.inference.window import Window
 from rcadjax.kernels.crank_nicolson import log_reference
-from rcadjax.kernels.metropolis import AdjustedKernel, Metropolis, Proposal, propose_without_force
+from rcadjax.kernels.metropolis import (
+    AdjustedKernel,
+    Metropolis,
+    Proposal,
+    propose_without_force,
+    serving,
+)
 from rcadjax.kernels.noise import Gaussian
 from rcadjax.kernels.random import Purpose, Stream, derive_keys
 from rcadjax.kernels.sampler import Sampler
 
-Propose = Callable[[Array, Stream, Array], Proposal]  # of z, its stream and fresh normals
+Propose = Callable[
+    [Map, Array, Stream, Array], Proposal
+]  # of a map, z, its stream and fresh normals
 
 
 @node
@@ -44,28 +53,36 @@ class Moves:
     jump: AnyArray  # the squared length of the move, where an independent draw has about 1
 
 
-def _moves(warp: Map, particles: Particles, keys: Array, step: Array, propose: Propose) -> Moves:
+def _moves(
+    warp: Map | Mixture, particles: Particles, keys: Array, step: Array, propose: Propose
+) -> Moves:
     d, dtype = particles.y.shape[1], particles.y.dtype
-    z, log_slope = warp.inverse(particles.y)
+
+    def one(y: Array, value: Array, key: Array, drawn: Array) -> Moves:
+        stream = Stream(key, step)
+        own = serving(warp, y, stream)
+        z, log_slope = own.inverse(y)
+        proposal = propose(own, z, stream, *Gaussian().unpack(drawn, 1, d, dtype))
+        level = jnp.where(jnp.isfinite(value), value - log_slope, -jnp.inf)
+        here, there = jax.vmap(log_reference)(jnp.stack([z, proposal.z]))
+        jump = jnp.minimum(((proposal.z - z) ** 2).mean() / 2, 1)
+        return Moves(proposal, level, level - here, there, jump)
+
     drawn = unfused(lambda: Gaussian().draw(Stream(keys, step), 1, d, dtype, False), step)
-    (normals,) = jax.vmap(lambda row: Gaussian().unpack(row, 1, d, dtype))(drawn)
-    proposal = jax.vmap(lambda z, key, v: propose(z, Stream(key, step), v))(z, keys, normals)
-    level = jnp.where(jnp.isfinite(particles.value), particles.value - log_slope, -jnp.inf)
-    here, there = jax.vmap(jax.vmap(log_reference))(jnp.stack([z, proposal.z]))
-    jump = jnp.minimum(((proposal.z - z) ** 2).mean(1) / 2, 1)
-    return Moves(proposal, level, level - here, there, jump)
+    return jax.vmap(one)(particles.y, particles.value, keys, drawn)
 
 
 def propose(
-    test: Metropolis, warp: Map, step_size: Array, particles: Particles, root: Array, step: Array
+    test: Metropolis,
+    warp: Map | Mixture,
+    step_size: Array,
+    particles: Particles,
+    root: Array,
+    step: Array,
 ) -> Moves:
     keys = derive_keys(root, jnp.arange(len(particles.y), dtype=jnp.int32), Purpose.PARTICLE)
     return _moves(
-        warp,
-        particles,
-        keys,
-        step,
-        functools.partial(propose_without_force, test, warp, step_size),
+        warp, particles, keys, step, functools.partial(propose_without_force, test, step_size)
     )
 
 

@@ -10,6 +10,7 @@ from rcadjax.inference.state import Level, Run
 from rcadjax.inference.window import Window
 
 _FIRST_JUDGEMENT, _GROWTH = 8, 1.5  # of a window, for forgetting
+_STUCK = 3.0  # a log-weight at which a particle stays put for some twenty sweeps
 # Doubt of a flow's tails, in units of the tolerance, and for how many sweeps it calls for fits.
 # After that it may be a cliff, and only proposals that fall short gradually still count.
 _DOUBTS, _LASTING_DOUBT = ((1, 26), (3, 60)), 0.04
@@ -31,7 +32,9 @@ def _mixing(problem: Problem, run: Run, window: Window) -> tuple[Run, float]:
         return run.replace(obstacle=obstacle), math.inf
     # More particles resolve a smaller error, so they are held to one.
     tolerance = problem.tolerance * math.sqrt(problem.num_learners / len(run.particles.y))
-    if learning.level == Level.FLOW:  # the weights of a curved tail are found out more slowly
+    # The weights of a curved tail are found out more slowly. Among modes, a tail's share of the
+    # whole variance understates its share of its own mode's.
+    if learning.level == Level.FLOW or run.modes:
         tolerance /= 2
     renewal = checks.renewal(window, 0 if learning.move.kicks else learning.move.odds[0], tolerance)
     if not renewal.sweeps_left:
@@ -42,6 +45,7 @@ def _mixing(problem: Problem, run: Run, window: Window) -> tuple[Run, float]:
         run = run.replace(obstacle=f"the ensemble had not been shown to cover {slowest}")
 
     time = moves.typical_time(learning.move, window) - 1
+    mostly_renewed = learning.level == Level.FLOW and time < 2
     time = max(time, learning.time if learning.earlier_sweeps else 1)
     if sweeps >= max(_FIRST_JUDGEMENT, _GROWTH * learning.earlier_sweeps):
         if learning.earlier_sums is not None:
@@ -54,7 +58,9 @@ def _mixing(problem: Problem, run: Run, window: Window) -> tuple[Run, float]:
             if found.memory.max() <= checks.MOST_MEMORY:  # so more of this window would not help
                 time = math.inf
         run = run.with_learning(earlier_sums=window.sums, earlier_sweeps=sweeps, time=time)
-    assert run.learning is not None
+    assert run.learning is not None and window.surprises is not None
+    if mostly_renewed and window.surprises.excess[1] > _STUCK:
+        return run, float(renewal.sweeps_left)  # that particle will not be seen to forget
     due = _GROWTH * max(run.learning.earlier_sweeps, _FIRST_JUDGEMENT)
     return run, min(
         float(renewal.sweeps_left), max(time / checks.MOST_MEMORY, due, sweeps + 1) - sweeps

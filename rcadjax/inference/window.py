@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,6 +14,25 @@ BIN_WIDTH = 0.25
 BIN_CENTRES = np.arange(-12, 20, BIN_WIDTH)
 _SHORTFALL, _CLIFF = 3.0, 20.0  # in the log-density, below what the frame predicts
 _FARTHEST = 5.0  # the most standard deviations for which a point counts
+
+
+@node
+class Weights:
+    """The importance weights of the independent proposals."""
+
+    count: AnyArray
+    log_sum: AnyArray
+    log_sum_of_squares: AnyArray
+    largest: AnyArray  # log-weight
+    unreached: AnyArray  # the share of the particles whose own is larger still
+
+
+@node
+class Surprises:
+    """The last sweep's proposal that most exceeded its prediction, and its heaviest particle."""
+
+    y: AnyArray
+    excess: AnyArray  # in the log-density
 
 
 @node
@@ -35,6 +55,8 @@ class Window:
     num_invalid: AnyArray  # proposals in the last sweep whose value was not finite
     invalid_x: AnyArray  # one of those, by preference a NaN
     invalid_value: AnyArray
+    weights: Weights | None = None  # these two are None only in a file that predates them
+    surprises: Surprises | None = None
 
     @classmethod
     def empty(cls, count: int, watched: int, d: int, dtype: np.dtype) -> "Window":
@@ -42,6 +64,7 @@ class Window:
             return np.zeros(shape, dtype)
 
         bins, width = len(BIN_CENTRES), 1 + 2 * d
+        nothing = np.full((), -np.inf, dtype)
         return cls(
             sweeps=np.zeros((), np.int32),
             typical=zeros(),
@@ -57,6 +80,8 @@ class Window:
             num_invalid=np.zeros((), np.int32),
             invalid_x=zeros(d),
             invalid_value=zeros(),
+            weights=Weights(zeros(), nothing, nothing, nothing, zeros()),
+            surprises=Surprises(zeros(2, d), zeros(2)),
         )
 
 
@@ -86,6 +111,27 @@ def features(y: Array, log_weight: Array) -> Array:
     distance = jnp.log1p(y * y)
     weight = jnp.clip(jnp.nan_to_num(log_weight), -1e3, 1e3)[:, None]
     return jnp.concatenate([weight, jnp.sign(y) * jnp.sqrt(distance), distance], axis=1)
+
+
+def _weigh(weights: Weights | None, sweep: Sweep) -> Weights:
+    assert weights is not None
+    counted = sweep.independent & jnp.isfinite(sweep.proposed_log_weight)
+    logs = jnp.where(counted, sweep.proposed_log_weight, -jnp.inf)
+    largest = jnp.maximum(weights.largest, logs.max())
+    return Weights(
+        weights.count + sweep.independent.sum(dtype=logs.dtype),
+        jnp.logaddexp(weights.log_sum, jax.nn.logsumexp(logs)),
+        jnp.logaddexp(weights.log_sum_of_squares, jax.nn.logsumexp(2 * logs)),
+        largest,
+        (sweep.log_weight > largest + BIN_WIDTH).mean(dtype=logs.dtype),
+    )
+
+
+def _surprises(sweep: Sweep, typical: Array) -> Surprises:
+    excess = jnp.stack([sweep.proposed_log_weight - sweep.proposed_log_share, sweep.log_weight])
+    excess = jnp.where(jnp.isfinite(excess), excess - typical, 0)
+    proposal, particle = excess.argmax(1)
+    return Surprises(jnp.stack([sweep.proposed_y[proposal], sweep.y[particle]]), excess.max(1))
 
 
 def record(window: Window, sweep: Sweep) -> Window:
@@ -125,4 +171,6 @@ def record(window: Window, sweep: Sweep) -> Window:
         num_invalid=(~jnp.isfinite(value)).sum(dtype=jnp.int32),
         invalid_x=sweep.proposed_x[example],
         invalid_value=value[example],
+        weights=_weigh(window.weights, sweep),
+        surprises=_surprises(sweep, typical),
     )

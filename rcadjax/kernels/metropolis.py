@@ -1,16 +1,19 @@
 """The Metropolis test, and the kernel that puts it after a proposal in a learned frame."""
 
+import dataclasses
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rcadjax.base import AnyArray, Array, PyTree, Scalar, node
+from rcadjax.base import AnyArray, Array, Scalar, node
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.oracle import Oracle
 from rcadjax.density.positions import Layout
 from rcadjax.frames.maps import Map
+from rcadjax.frames.mixture import Branch, Mixture
+from rcadjax.frames.warp import Warp
 from rcadjax.kernels import crank_nicolson
 from rcadjax.kernels.dynamics import Hamiltonian
 from rcadjax.kernels.estimators.rcd import Rcd
@@ -56,6 +59,15 @@ class Proposal(NamedTuple):
         )
 
 
+def serving(warp: Map | Mixture, y: Array, stream: Stream) -> Map:
+    """The map in which the next move from y is made. A mixture's is drawn by its share there."""
+    if not isinstance(warp, Mixture):
+        return warp
+    branch = Branch(warp, jnp.zeros((), jnp.int32), crank_nicolson.log_reference)
+    label = crank_nicolson.choose(branch.survey(y)[2], stream.uniforms(Purpose.MODE, 2, y.dtype)[0])
+    return dataclasses.replace(branch, label=label)
+
+
 def _finish(warp: Map, z: Array, correction: Array, rung: Array, uniform: Array) -> Proposal:
     y, log_slope = warp.forward(z)
     sound = (jnp.abs(warp.inverse(y)[0] - z) < _ROUND_TRIP).all()
@@ -68,17 +80,21 @@ def _length(test: Metropolis, step_size: Scalar, uniform: Array) -> tuple[Array,
 
 
 def propose_without_force(
-    test: Metropolis, warp: Map, step_size: Scalar, z: Array, stream: Stream, normals: Array
+    test: Metropolis, step_size: Scalar, warp: Map, z: Array, stream: Stream, normals: Array
 ) -> Proposal:
     for_rung, for_component, for_test = stream.uniforms(Purpose.TEST, 3, z.dtype)
     rung, angle = _length(test, step_size, for_rung)
     new = crank_nicolson.propose(z, angle, rung == 0, normals, for_component)
     correction = crank_nicolson.log_reference(z) - crank_nicolson.log_reference(new)
+    if isinstance(warp, Branch):  # an independent draw may come from any mode
+        uniform = stream.uniforms(Purpose.MODE, 2, z.dtype)[1]
+        label = crank_nicolson.choose(warp.mixture.log_odds, uniform)
+        warp = dataclasses.replace(warp, label=jnp.where(rung == 0, label, warp.label))
     return _finish(warp, new, correction, rung, for_test)
 
 
 class AdjustedKernel(Kernel):
-    """A sampler with a Metropolis test. It moves z, and `level` is the exact log-density there."""
+    """A sampler with a Metropolis test. It holds y, and `level` is the exact log-density there."""
 
     def __init__(self, sampler: "Sampler", layout: Layout) -> None:
         assert sampler.frame is not None and sampler.warp is not None
@@ -87,29 +103,25 @@ class AdjustedKernel(Kernel):
         self.frame, self.warp, self.test = sampler.frame, sampler.warp, sampler.metropolis
         self._period, self._constant = 1, None
 
-    def whiten(self, x: Array) -> Array:
-        return self.warp.inverse(self.frame.whiten(x))[0]
-
-    def position(self, state: State) -> PyTree:
-        return self.layout.unflatten(self.frame.position(self.warp.forward(state.position)[0]))
-
     def start_flat(self, z: Array, key: Array | None) -> State:
-        y, log_slope = self.warp.forward(z)
-        return State(z, None, None, self._value(y) + log_slope, jnp.zeros((), jnp.int32))
+        return State(z, None, None, self._value(z), jnp.zeros((), jnp.int32))
 
     def advance(self, state: State, key: Array, drawn: Array) -> tuple[State, Array]:
-        z, level = state.position, state.level
-        proposal = self.propose(z, Stream(key, state.step), self.unpack(drawn)[0])
+        y, stream = state.position, Stream(key, state.step)
+        warp = serving(self.warp, y, stream)
+        z, log_slope = warp.inverse(y)
+        proposal = self.propose(warp, z, stream, self.unpack(drawn)[0])
         value = self._value(proposal.y)
-        accepted = proposal.uniform < proposal.acceptance(level, value)
-        level = jnp.where(accepted, value + proposal.log_slope, level)
+        accepted = proposal.uniform < proposal.acceptance(state.level - log_slope, value)
+        y, level = jnp.where(accepted, proposal.y, y), jnp.where(accepted, value, state.level)
         # The frame's own gradient is the only estimate that every such move has.
-        return State(jnp.where(accepted, proposal.z, z), None, None, level, state.step + 1), z
+        return State(y, None, None, level, state.step + 1), z
 
-    def propose(self, z: Array, stream: Stream, normals: Array) -> Proposal:
+    def propose(self, warp: Map, z: Array, stream: Stream, normals: Array) -> Proposal:
         step_size = self.step_size(stream.step)
         if not self.dynamics.num_kicks:
-            return propose_without_force(self.test, self.warp, step_size, z, stream, normals)
+            return propose_without_force(self.test, step_size, warp, z, stream, normals)
+        assert isinstance(warp, Warp)
         for_rung, for_test = stream.uniforms(Purpose.TEST, 2, z.dtype)
         rung, angle = _length(self.test, step_size, for_rung)
         estimator = self.sampler.estimator
@@ -121,7 +133,7 @@ class AdjustedKernel(Kernel):
             def slope(y: Array) -> Array:
                 """Differences of log p along the chosen coordinates, and the frame's elsewhere."""
                 partials = self._differences(y, sides).partials(choice.coordinates).values
-                return choice.place(-partials, jax.grad(self.warp.log_density)(y))
+                return choice.place(-partials, jax.grad(warp.log_density)(y))
         else:
             surrogate, moving = self.sampler.surrogate, jnp.ones(len(z), bool)
             assert isinstance(surrogate, DeviceDensity)
@@ -129,13 +141,13 @@ class AdjustedKernel(Kernel):
 
         def residual_force(z: Array) -> Array:
             """What the target adds to N(0, I)'s force. Any function of z alone keeps this exact."""
-            (y, log_slope), pull_back = jax.vjp(self.warp.forward, z)
+            (y, log_slope), pull_back = jax.vjp(warp.forward, z)
             force = pull_back((slope(y), jnp.ones_like(log_slope)))[0] + z
             return jnp.where(jnp.isfinite(force), force, 0)
 
         new, velocity = self.dynamics.trajectory(z, normals, moving, angle, residual_force)
         correction = ((normals - velocity) * (normals + velocity)).sum() / 2
-        return _finish(self.warp, new, correction, rung, for_test)
+        return _finish(warp, new, correction, rung, for_test)
 
     def _value(self, y: Array) -> Array:
         return self.sampler.density.value(self.layout, self.frame, y)

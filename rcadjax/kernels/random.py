@@ -35,6 +35,7 @@ class Purpose(enum.IntEnum):
     PARTICLE = 7
     START = 8
     TEST = 9
+    MODE = 10
 
 
 @jax.jit(inline=True)

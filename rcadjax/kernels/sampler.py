@@ -15,6 +15,7 @@ from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, reporting_failures
 from rcadjax.density.positions import Layout, as_position
 from rcadjax.frames.affine import Affine
+from rcadjax.frames.mixture import Mixture
 from rcadjax.frames.warp import Warp
 from rcadjax.kernels.dynamics import Dynamics, Hamiltonian
 from rcadjax.kernels.estimators.base import Estimator
@@ -39,7 +40,7 @@ class Sampler:
     frame: Affine | None = None
     flux_limit: Scalar | None = None  # set by `sample`, so that a rare instability dies away
     one_sided: bool = static(default=False)
-    warp: Warp | None = None  # the learned part of the frame, which comes with a test
+    warp: Warp | Mixture | None = None  # the learned part of the frame, which comes with a test
     metropolis: Metropolis | None = None
 
     def init(self, position: PyTree, rng_key: Key | None = None) -> State:

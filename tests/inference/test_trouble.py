@@ -104,21 +104,26 @@ def test_a_large_offset_in_float32():
     assert_moments(rcadjax.sample(0, lambda x: quadratic(x) - 1e5, np.ones(3), num_draws=10), 0, 1)
 
 
-@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.study), "lmc_u"])
-def test_particles_stuck_in_separate_modes(method):
+@pytest.mark.parametrize("num_starts", [None, 1])
+def test_a_named_method_among_separate_modes(num_starts):
     start = normals(1000, 3) + np.tile([[80.0], [-80.0], [-80.0], [-80.0]], (250, 1))
-    options = {"initial_ensemble": start, "max_evaluations": None if method == "auto" else 10**7}
+    options = {"initial_ensemble": start, "method": "lmc_u", "num_starts": num_starts}
     logdensity = rcadjax.targets.mixture(3, 80.0).logdensity
-    result = unconverged(r"x\[.\]", logdensity, np.zeros(3), method=method, **options)
-    assert method != "auto" or result.num_evaluations < 3 * 10**6  # the default budget is 2e7
+    unconverged(r'2 modes, apart in x\[.\].*method="auto"', logdensity, np.zeros(3), **options)
 
 
-def test_no_part_of_a_large_ensemble_is_dropped():
+@pytest.mark.parametrize("budget", [4500, 9000])
+def test_no_part_of_a_large_ensemble_is_dropped(budget):
     start = normals(4000, 3) + np.repeat([[80.0], [-80.0]], 2000, axis=0)
-    options = {"initial_ensemble": start, "max_evaluations": 6500}
+    options = {"initial_ensemble": start, "max_evaluations": budget}
     logdensity = rcadjax.targets.mixture(3, 80.0).logdensity
     result = unconverged("max_evaluations", logdensity, np.zeros(3), **options)
     assert np.mean(result.positions > 0) == pytest.approx(0.5, abs=0.05)
+    assert math.isnan(result.log_evidence)
+
+
+def test_a_density_that_rises_without_limit_far_away():
+    unconverged("far from.*rising.*num_starts=1", lambda x: quadratic(x) + x**3 / 50, 0.0)
 
 
 def test_constant_draws():
@@ -144,6 +149,10 @@ def test_the_budget_is_never_exceeded(budget):
         ({"bounds": {"b": (2, 0)}}, "`bounds` for b"),
         ({"bounds": {"b": 0}}, "`bounds` for b"),
         ({"bounds": {"c": (0, 1)}}, "names 'c'"),
+        ({"periodic": ["b"]}, "b is `periodic`.*`bounds`"),
+        ({"periodic": ["c"]}, "`periodic` has 'c'"),
+        ({"periodic": [0]}, "Use names"),
+        ({"num_starts": 0}, "num_starts"),
         ({"method": "nuts"}, "method"),
         ({"num_particles": 0}, "num_particles"),
         ({"num_draws": 0}, "num_draws"),

@@ -12,6 +12,7 @@ import rcadjax
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
 from rcadjax.frames.flow import Autoregressive
+from rcadjax.frames.mixture import Component, Mixture
 from rcadjax.frames.warp import Warp
 from rcadjax.kernels import crank_nicolson, metropolis
 from rcadjax.kernels.coordinates import Uniform
@@ -60,9 +61,19 @@ def kernel(flow=False, **changes):
     return dataclasses.replace(plain, **settings | changes)
 
 
+def mixed():
+    """Two overlapping frames of unlike widths and parts, with odds that are wrong."""
+    parts = [
+        Component.of(kernel().warp, np.array([-0.7, 0, 0.2]), np.diag([0.6, 1, 1.3])),
+        Component.of(kernel(flow=True).warp, np.array([0.8, 0.3, 0]), 0.7 * np.tri(3)),
+    ]
+    return kernel(warp=Mixture.of(parts, np.array([0.2, 0.8])))
+
+
 GUIDE = rcadjax.rcd_o(logdensity, 1.0, surrogate=lambda x: quadratic((x - 2) / 2)).surrogate
 KERNELS = {
     "pCN in a flow": lambda: kernel(flow=True),
+    "a mixture": mixed,
     "some differences": lambda: kernel(
         estimator=Rcd(Uniform(2)), dynamics=Hamiltonian(2), one_sided=True
     ),

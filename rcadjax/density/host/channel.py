@@ -36,10 +36,10 @@ class Channel:
     def __reduce__(self) -> tuple[Any, ...]:
         return Channel, (self.evaluator, self.num_evaluations)
 
-    def evaluate(self, layout: Layout, points: np.ndarray) -> np.ndarray:
+    def evaluate(self, layout: Layout, points: np.ndarray, lenient: bool) -> np.ndarray:
         x64, errors = getattr(self._caller, "settings", (x64_enabled(), np.geterr()))
         with self._lock, jax.enable_x64(x64), np.errstate(**errors):
-            values = self.evaluator(layout, points)
+            values = self.evaluator(layout, points, lenient)
             self.num_evaluations += len(points)
         return values
 

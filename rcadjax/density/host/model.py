@@ -78,13 +78,15 @@ class HostDensity:
         """The rounding error to expect: that of float64, but no finer than the positions'."""
         return jnp.maximum(2.0**-52 * (1 + jnp.abs(level)), jnp.finfo(level.dtype).eps)
 
-    def evaluate(self, layout: Layout, frame: Chart | None, points: np.ndarray) -> np.ndarray:
+    def evaluate(
+        self, layout: Layout, frame: Chart | None, points: np.ndarray, lenient: bool = False
+    ) -> np.ndarray:
         """The log-density at each row, in float64. With a frame, rows are stretched points."""
         x, log_jacobian = (points, 0.0) if frame is None else frame.place(points, np)
         values = np.full(len(x), np.nan)
         finite = np.isfinite(x).all(axis=1)  # the model never sees a diverged particle
         if finite.any():
-            values[finite] = self.channel.evaluate(layout, x[finite])
+            values[finite] = self.channel.evaluate(layout, x[finite], lenient)
         return values if frame is None else relative(values, frame.offset, log_jacobian)
 
     def value(self, layout: Layout, frame: Chart | None, z: Array) -> Array:

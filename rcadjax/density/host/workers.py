@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 from rcadjax.base import LogDensity
-from rcadjax.density.device import as_scalar
+from rcadjax.density.device import as_scalar, forgiving
 from rcadjax.density.positions import Layout
 from rcadjax.machine import num_cores
 
@@ -53,8 +53,13 @@ class Model:
     function: LogDensity
     vectorized: bool
 
-    def __call__(self, layout: Layout, points: np.ndarray) -> np.ndarray:
-        return self._batch(layout, points) if self.vectorized else self._each(layout, points)
+    def __call__(self, layout: Layout, points: np.ndarray, lenient: bool = False) -> np.ndarray:
+        """If `lenient`, a point at which the model raises gets NaN."""
+        evaluate = self._batch if self.vectorized else self._each
+        if not lenient:
+            return evaluate(layout, points)
+        parts = [points] if self.vectorized else points[:, None]
+        return np.concatenate([forgiving(lambda x: evaluate(layout, x), part) for part in parts])
 
     def _each(self, layout: Layout, points: np.ndarray) -> np.ndarray:
         values = np.empty(len(points))
@@ -103,8 +108,8 @@ class Evaluator:
     def __init__(self, model: Model) -> None:
         self.model = model
 
-    def __call__(self, layout: Layout, points: np.ndarray) -> np.ndarray:
-        return self.model(layout, points)
+    def __call__(self, layout: Layout, points: np.ndarray, lenient: bool) -> np.ndarray:
+        return self.model(layout, points, lenient)
 
     def refresh(self) -> None:
         """Take up any change to the model."""
@@ -130,7 +135,9 @@ def _start_worker(token: str, payload: bytes, owner: int) -> None:
     _install(token, payload)
 
 
-def _work(_: str, token: str, payload: bytes | None, layout: bytes, points: np.ndarray) -> Any:
+def _work(
+    _: str, token: str, payload: bytes | None, layout: bytes, points: np.ndarray, lenient: bool
+) -> Any:
     """Evaluate a share of the points, or return None to ask for the model."""
     if payload is not None:
         _install(token, payload)
@@ -138,7 +145,7 @@ def _work(_: str, token: str, payload: bytes | None, layout: bytes, points: np.n
     if model is None:
         return None
     try:
-        return model(pickle.loads(layout), points)
+        return model(pickle.loads(layout), points, lenient)
     except Exception as error:
         try:
             pickle.loads(_require("cloudpickle").dumps(error))
@@ -181,18 +188,21 @@ class OnExecutor(Evaluator):
             self._pickle(types.SimpleNamespace(write=hasher.update))
             self._token = hasher.hexdigest()
 
-    def __call__(self, layout: Layout, points: np.ndarray) -> np.ndarray:
+    def __call__(self, layout: Layout, points: np.ndarray, lenient: bool) -> np.ndarray:
         executor = self._running()
         shares = np.array_split(points, min(len(points), self._num_shares()))
         if isinstance(executor, futures.ThreadPoolExecutor):
-            return np.concatenate(_gather([executor.submit(self.model, layout, s) for s in shares]))
+            tasks = [executor.submit(self.model, layout, share, lenient) for share in shares]
+            return np.concatenate(_gather(tasks))
         sent = self._dumps(layout)
 
         def attempt(indices: list[int], payload: bytes | None) -> list[int]:
             """Submit these shares, and return the ones whose worker lacked the model."""
             # The fresh argument keeps Dask from answering a repeated task out of its cache.
             pending = [
-                executor.submit(_work, uuid.uuid4().hex, self._token, payload, sent, shares[i])
+                executor.submit(
+                    _work, uuid.uuid4().hex, self._token, payload, sent, shares[i], lenient
+                )
                 for i in indices
             ]
             results.update(zip(indices, _gather(pending), strict=True))
@@ -244,9 +254,9 @@ class OnPool(OnExecutor):
     def __reduce__(self) -> tuple[Any, ...]:
         return OnPool, (self.model, self._workers)
 
-    def __call__(self, layout: Layout, points: np.ndarray) -> np.ndarray:
+    def __call__(self, layout: Layout, points: np.ndarray, lenient: bool) -> np.ndarray:
         try:
-            return super().__call__(layout, points)
+            return super().__call__(layout, points, lenient)
         except BaseException:
             self.close()  # the pool is broken, or busy with work that nobody wants
             raise

@@ -9,6 +9,7 @@ import numpy as np
 
 from rcadjax.ensemble.devices import platform
 from rcadjax.inference import checks, invalid, rounding
+from rcadjax.inference.modes import lookout
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.state import Measuring, Run, Stage
 from rcadjax.inference.unadjusted import bias as biases
@@ -102,13 +103,25 @@ def advance(problem: Problem, run: Run) -> Run:
     if not (diverging or (now.elapsed >= now.next_check and now.recent_time)):
         return run
     share = now.invalid_time / max(now.elapsed, _FIRST_CHECK)
-    if obstacle := walls.diagnose(problem, run, _unconstrained(run), share):
+    u = _unconstrained(run)
+    values = problem.evaluate(u)
+    run = lookout.follow(problem, run, u[_surprising(now.chains, values)])
+    if run.stage != Stage.MEASURE:
+        return run
+    if obstacle := walls.diagnose(problem, run, u, values, share):
         return run.give_up(obstacle)
     return (
         _cut_back(problem, run, 1, "particles kept diverging")
         if diverging
         else _judge(problem, run)
     )
+
+
+def _surprising(chains: Chains, values: np.ndarray) -> np.ndarray:
+    """The particle that lies furthest above the frame's Gaussian, if that is far."""
+    excess = values + (np.asarray(chains.y, np.float64) ** 2).sum(1) / 2
+    best = np.argsort(-excess)[:1]
+    return best[excess[best] > np.median(excess) + lookout.FAR_ABOVE]
 
 
 def _judge(problem: Problem, run: Run) -> Run:

@@ -33,10 +33,10 @@ def locate(problem: Problem, run: Run, y: np.ndarray) -> Run:
     return run.replace(invalid=Point(x[found], values[found])) if len(found) else run
 
 
-def diagnose(problem: Problem, run: Run, u: np.ndarray, share: float) -> str:
+def diagnose(problem: Problem, run: Run, u: np.ndarray, values: np.ndarray, share: float) -> str:
     """Why particles at `u` cannot be trusted, given the `share` of steps with no finite flux."""
     assert run.measuring is not None and run.fingerprint is not None
-    values, lowest = problem.evaluate(u), run.measuring.floor
+    lowest = run.measuring.floor
     x = problem.positions(u[~(values > lowest)])
     raw = problem.evaluate_raw(x) if len(x) else np.zeros(0)
     # A divergence also ends far down, but on a slope. A penalty is flat, and counts as a wall.

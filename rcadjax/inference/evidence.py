@@ -1,0 +1,43 @@
+"""The integral of the density, by importance sampling from the independent proposals."""
+
+import math
+
+import jax
+import numpy as np
+
+from rcadjax.frames import axes as linear
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.state import Evidence, Run
+
+_FEWEST_EFFECTIVE = 100  # proposals, below which the standard error cannot itself be trusted
+_MOST_UNREACHED = 0.05
+
+
+def estimate(problem: Problem, run: Run) -> Evidence:
+    """From the present window, in which the frame has not changed."""
+    assert run.learning is not None and run.frame is not None
+    weights = jax.tree.map(float, run.learning.window.weights)
+    if run.learning.move.kicks:
+        return _unsupported("moves along trajectories have no importance weights")
+    effective = np.exp(2 * weights.log_sum - weights.log_sum_of_squares)
+    if not effective >= _FEWEST_EFFECTIVE:
+        return _unsupported(
+            f"the frame fits too loosely: its {weights.count:,.0f} independent proposals are worth "
+            f"{np.nan_to_num(effective):.0f} draws"
+        )
+    if weights.unreached > _MOST_UNREACHED:
+        return _unsupported(
+            f"{weights.unreached:.0%} of the draws lie where no independent proposal reached"
+        )
+    scale = linear.log_volume(run.frame.axes.astype(np.float64)) + float(run.frame.offset)
+    normal = problem.dimension * math.log(2 * math.pi) / 2
+    # Beside the weights' own variance: mass that they did not reach, mass that the checks allow
+    # to be missing, and the upward bias from noise in the log-density.
+    biases = weights.unreached, problem.tolerance / 4, run.roughness**2 / 2
+    variance = max(1 / effective - 1 / weights.count, 0) + sum(bias**2 for bias in biases)
+    log_mean = weights.log_sum - math.log(weights.count)
+    return Evidence(float(log_mean + scale + normal), math.sqrt(variance))
+
+
+def _unsupported(reason: str) -> Evidence:
+    return Evidence(remark=f"`log_evidence` is NaN, because {reason}")

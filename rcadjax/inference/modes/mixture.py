@@ -1,0 +1,156 @@
+"""A frame for each mode. Each is fitted as a lone frame is, to its share of the evaluations."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from rcadjax.base import Array
+from rcadjax.frames import axes as linear
+from rcadjax.frames.memory import Memory
+from rcadjax.frames.mixture import Component, Mixture
+from rcadjax.frames.warp import Warp
+from rcadjax.inference import growth, rebase
+from rcadjax.inference.modes import peaks as known
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.state import Level, Mode, Run, Weighed
+from rcadjax.inference.sweep import Particles
+from rcadjax.kernels.crank_nicolson import log_reference
+
+_EVEN = 0.15  # of the proposals are dealt evenly, so that a light mode is fitted and checked too
+_LEAST_SHARE = 0.02  # of a point, for a mode to be fitted to it
+_GOOD_ENOUGH = 0.1  # a residual that is not worth another fit
+_PROGRESS = ("warp", "level", "residual", "exhausted", "retry")
+
+
+def first(problem: Problem, run: Run) -> tuple[Mode, ...]:
+    """The peaks' Gaussians, or nothing if one frame will do."""
+    kept = known.massive(run.peaks)
+    if len(kept) < 2 or run.merged or problem.method != "auto":
+        return ()
+    odds = (1 - 2 * _EVEN) * known.shares(kept) + 2 * _EVEN / len(kept)
+    return tuple(
+        Mode(peak.centre, linear.aligned(peak.axes), rebase.fresh_warp(problem), float(chance))
+        for peak, chance in zip(kept, odds, strict=True)
+    )
+
+
+def _components(run: Run) -> list[Component]:
+    assert run.frame is not None
+    centre, axes = run.frame.centre, run.frame.axes.astype(np.float64)
+    return [
+        Component.of(m.warp, linear.shrink(m.centre - centre, axes), linear.shrink(m.axes, axes))
+        for m in run.modes
+    ]
+
+
+def frames(run: Run) -> Mixture:
+    return Mixture.of(_components(run), np.array([mode.odds for mode in run.modes]))
+
+
+def _measure(warp: Warp, local: Array) -> tuple[Array, Array, Array]:
+    z, log_slope = warp.inverse(local)
+    return log_slope + jax.vmap(log_reference)(z), log_slope, (z * z).sum(1)
+
+
+def _local(component: Component, y: np.ndarray) -> np.ndarray:
+    return linear.stretch(y - component.shift, component.back)
+
+
+def _survey(problem: Problem, run: Run, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each mode and point: its log-share of the mixture, its frame's log-density, and |z|^2."""
+    parts, measure = _components(run), problem.jit(_measure)
+    found = np.array([measure(part.warp, _local(part, y)) for part in parts], np.float64)
+    volumes = np.array([part.log_volume for part in parts])[:, None]
+    joint = np.log([[mode.odds] for mode in run.modes]) + found[:, 0] - volumes
+    joint = np.where(joint > -1e30, joint, -1e30)
+    log_share = joint - np.logaddexp.reduce(joint, axis=0)
+    return log_share, found[:, 1] - volumes - found[:, 2] / 2, found[:, 2]
+
+
+def refit(problem: Problem, run: Run) -> Run:
+    """Fit each frame to the target times that frame's share of the mixture, and renew the odds."""
+    assert run.learning is not None and run.particles is not None
+    memory, particles = jax.device_get((run.learning.memory, run.particles))
+    capacity, d = memory.points.shape
+    oldest_first = (np.arange(capacity) + memory.cursor) % capacity
+    y = np.vstack([memory.points[oldest_first], particles.y])
+    values = np.concatenate([memory.values[oldest_first], particles.value])
+    rows = np.arange(len(y))
+    remembered = (rows >= capacity - memory.count) & (rows < capacity)
+
+    modes, log_masses, counts = [], [], []
+    surveys = zip(run.modes, _components(run), *_survey(problem, run, y), strict=True)
+    for mode, component, log_share, log_frame, distance in surveys:
+        own, share = (values + log_share).astype(values.dtype), np.exp(log_share)
+        taught = np.flatnonzero(remembered & (share > _LEAST_SHARE))
+        typical = taught[np.isfinite(own[taught]) & (distance[taught] < d + 2 * (2 * d) ** 0.5)]
+        typical = typical[np.argsort((log_frame - own)[typical])]
+        log_masses.append(np.median((own - log_frame)[typical]) if len(typical) else -1e30)
+        held = np.flatnonzero((rows >= capacity) & (share > 0.5) & np.isfinite(own))
+        counts.append(len(held))
+        # A light mode has few particles, so its proposals of greatest weight stand in for more.
+        lacking = min(max(4 * d + 32 - len(held), 0), len(typical) // 2)
+        held = np.concatenate([held, typical[:lacking]])
+        if len(held) > d and mode.residual > _GOOD_ENOUGH:
+            mode = _fitted(problem, run, mode, _local(component, y), own, taught, held)
+        modes.append(mode)
+
+    masses = np.exp(np.array(log_masses) - np.logaddexp.reduce(log_masses))
+    seen = (masses + np.array(counts) / max(sum(counts), 1)) / 2
+    odds = (1 - _EVEN) * seen + _EVEN / len(modes)
+    modes = [dataclasses.replace(m, odds=float(o)) for m, o in zip(modes, odds, strict=True)]
+    return run.replace(modes=tuple(modes)).with_learning(
+        level=max(Level.AFFINE, *(mode.level for mode in modes)),
+        exhausted=all(mode.exhausted or mode.level == Level.LAPLACE for mode in modes),
+    )
+
+
+def _fitted(
+    problem: Problem,
+    run: Run,
+    mode: Mode,
+    local: np.ndarray,
+    values: np.ndarray,
+    taught: np.ndarray,
+    held: np.ndarray,
+) -> Mode:
+    """Refit a run that has this one mode, with those rows as its memory and its particles."""
+    assert run.learning is not None and run.frame is not None
+    capacity = len(run.learning.memory.values)
+    taught, count = np.resize(taught, capacity), np.asarray(len(taught), np.int32)
+    held = np.resize(held, problem.num_learners)
+    alone = run.replace(
+        frame=problem.affine(mode.centre, mode.axes, run.frame.offset),
+        particles=problem.place(Particles(local[held], local[held], values[held])),
+    ).with_learning(
+        memory=Memory(local[taught], values[taught], count, np.asarray(count % capacity, np.int32)),
+        **{name: getattr(mode, name) for name in _PROGRESS},
+    )
+    assert alone.learning is not None
+    if not growth.has_enough_data(problem, alone.learning):
+        return mode
+    alone = growth.refit(problem, alone)
+    assert alone.frame is not None
+    return Mode(
+        centre=alone.frame.centre.astype(np.float64),
+        axes=alone.frame.axes.astype(np.float64),
+        odds=mode.odds,
+        **{name: jax.device_get(getattr(alone.learning, name)) for name in _PROGRESS},
+    )
+
+
+def weighed(problem: Problem, run: Run) -> Weighed | None:
+    """The modes that hold particles, by their shares of them."""
+    if not run.modes or run.particles is None:
+        return None
+    x, y = jax.device_get((run.particles.x, run.particles.y))
+    labels = _survey(problem, run, y)[0].argmax(0)
+    found, counts = np.unique(labels, return_counts=True)
+    if len(found) < 2:
+        return None
+    order = np.argsort(-counts, kind="stable")
+    groups = [x[labels == k].astype(np.float64) for k in found[order]]
+    medians = np.array([np.median(group, axis=0) for group in groups])
+    separation = np.ptp(medians, axis=0) / (groups[0].std(0) + 1e-300)
+    return Weighed(counts[order] / len(labels), medians, separation)

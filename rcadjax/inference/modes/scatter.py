@@ -1,0 +1,79 @@
+"""Where climbs start: scatter many points, and choose those that the known peaks explain least."""
+
+import numpy as np
+
+from rcadjax.frames import axes as linear
+from rcadjax.inference.modes import peaks as known
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.state import Peak
+
+_POOL = 256  # points of each kind
+_MOST_GIVEN = 1024
+
+
+def _kinds(
+    problem: Problem, peaks: tuple[Peak, ...], first: bool, rng: np.random.Generator
+) -> list[tuple[np.ndarray, int]]:
+    """Each kind of point with its share of the climbs, the most promising kind first."""
+    d, kept, boxed = problem.dimension, known.massive(peaks), problem.bounds.boxed
+
+    def noise(count: int, narrowest: float, widest: float) -> np.ndarray:
+        scales = np.exp(rng.uniform(np.log(narrowest), np.log(widest), (count, 1)))
+        return scales * rng.standard_normal((count, d))
+
+    def around(count: int, narrowest: float, widest: float) -> np.ndarray:
+        parts = np.array_split(noise(count, narrowest, widest), len(kept))
+        pairs = zip(kept, parts, strict=True)
+        return np.vstack([peak.centre + linear.stretch(y, peak.axes) for peak, y in pairs])
+
+    kinds = []
+    if len(problem.start) > 1:
+        kinds.append((rng.permutation(problem.start)[: _MOST_GIVEN if first else _POOL], 4))
+    if boxed.any():
+        uniform = rng.logistic(size=(2 * _POOL, d))
+        kinds.append((np.where(boxed, uniform, around(2 * _POOL, 1, 10)), 5))
+    if len(peaks) > 1:  # aliases lie on a lattice, and relabelled modes share coordinates
+        a, b, c = np.array([peak.top for peak in peaks])[rng.integers(len(peaks), size=(3, 64))]
+        kinds.append((np.vstack([a + b - c, np.where(rng.random(a.shape) < 0.5, a, b)]), 2))
+
+    # A bounded parameter is on a log scale already. Another takes its scale from its own size.
+    start = problem.start[0]
+    size = np.maximum(np.abs(start), np.abs(kept[0].centre - start))
+    size = np.where(problem.bounds.limited | (start == 0), np.maximum(size * (start == 0), 1), size)
+    kinds.append((start + size * noise(_POOL, 0.3, 3), 3))
+
+    # A change of sign is a common symmetry. In a box it leads to the other side of an angle's seam.
+    flips = np.vstack([np.ones(d, bool), rng.permutation(d)[:_POOL, None] == np.arange(d)])
+    tops = np.array([peak.top for peak in kept])[rng.integers(len(kept), size=len(flips))]
+    kinds.append((np.where(flips, -tops, tops), 1))
+
+    # Only in few dimensions can points lie densely enough to hit a narrow mode nearby.
+    near = min(64 * 2**d, 4 * _POOL) if first and d <= 8 else _POOL // 2
+    far = [(around(_POOL // 4, 20, 100), 1), (around(_POOL // 2, 4, 20), 1)]
+    return [*kinds, *far, (around(near, 2, 4), 2)]
+
+
+def _ranked(peaks: tuple[Peak, ...], u: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Rows by turns from two orders: the most above their prediction, and the high among those."""
+    level = max(peak.level for peak in peaks)
+    predicted = known.log_gaussians(peaks, u).max(0)
+    fall, expected = level - values, np.maximum(level - predicted, 1e-9)
+    orders = np.argsort(fall / expected), np.argsort(fall * np.abs(fall) / expected)
+    rows = np.array(list(dict.fromkeys(np.column_stack(orders).ravel())))
+    explained = np.abs(values - predicted) < 1
+    return rows[(np.isfinite(values) & ~explained)[rows]]
+
+
+def starts(
+    problem: Problem, peaks: tuple[Peak, ...], count: int, first: bool, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """At most `count` points, and their values."""
+    points, values, turns = [], [], []
+    for u, share in _kinds(problem, peaks, first, rng):
+        found = problem.evaluate(u)
+        rows = _ranked(peaks, u, found)[:count]
+        points.append(u[rows])
+        values.append(found[rows])
+        turns.append((np.arange(len(rows)) + 0.25) / share)
+    chosen = np.argsort(np.concatenate(turns), kind="stable")[:count]
+    return np.vstack(points)[chosen], np.concatenate(values)[chosen]
