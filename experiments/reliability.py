@@ -10,6 +10,7 @@ import numpy as np
 import rcadjax
 from experiments import output
 from experiments.efficiency import shapes
+from experiments.efficiency.shape import Errors
 from experiments.output import Row
 
 WRONG = 4.5  # standard errors in any mean or variance; about 1 in 7,000 exact runs, at d = 10
@@ -27,26 +28,33 @@ def main(arguments: list[str] | None = None) -> list[Row]:
         parser.error(f"no target {min(unknown)!r}; choose from {', '.join(known)}")
 
     columns = "converged", "and wrong", "worst score", "most evaluations", "seconds"
-    output.print_row("target", *columns, "pooled mean (sd)", "sd", "score", header=True)
+    pooling, evidence = ("pooled mean (sd)", "sd", "score"), ("worst log Z", "within 2 errors")
+    output.print_row("target", *columns, *pooling, *evidence, header=True)
     rows = []
     for name in options.targets:
         shape, started = known[name](), time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
             results = [
-                rcadjax.sample(seed, shape.logdensity, shape.start, options.particles)
+                rcadjax.sample(
+                    seed, shape.logdensity, shape.start, options.particles, bounds=shape.bounds
+                )
                 for seed in range(options.seeds)
             ]
         seconds, most = time.perf_counter() - started, max(r.num_evaluations for r in results)
         passed = [result.positions for result in results if result.converged]
         scores = np.array([shape.errors(x).score for x in passed])
-        pooled = shape.errors(np.concatenate(passed)) if passed else shapes.Errors(*[np.nan] * 3)
+        pooled = shape.errors(np.concatenate(passed)) if passed else Errors(*[np.nan] * 3)
         wrong, worst = int((scores > WRONG).sum()), scores.max(initial=0)
         cells = len(passed), wrong, f"{worst:.1f}", f"{most:,}", f"{seconds:.0f}"
-        output.print_row(
-            name, *cells, f"{pooled.mean:.3f}", f"{pooled.sd:.1%}", f"{pooled.score:.1f}"
-        )
+        moments = f"{pooled.mean:.3f}", f"{pooled.sd:.1%}", f"{pooled.score:.1f}"
+        misses = np.abs([result.log_evidence - shape.log_evidence for result in results])
+        covered = int(np.sum(misses < [2 * result.log_evidence_error for result in results]))
+        known_evidence = np.isfinite(shape.log_evidence)
+        integral = (f"{misses.max():.3f}", covered) if known_evidence else ("", "")
+        output.print_row(name, *cells, *moments, *integral)
         rows.append(
             {"converged": len(passed), "wrong": wrong, "evaluations": most, "pooled": pooled}
+            | {"evidence_miss": misses.max(), "covered": covered}
         )
     return rows
 

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import rcadjax
 from experiments import output
-from experiments.efficiency.shapes import Shape
+from experiments.efficiency.shape import Shape
 from experiments.output import Row
 
 WANTED = 1000
@@ -34,13 +34,17 @@ def _batched(shape: Shape) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def ours(shape: Shape, seed: int, seconds: float) -> Draws:
-    result = rcadjax.sample(seed, shape.logdensity, shape.start, progress=False)
+    result = rcadjax.sample(
+        seed, shape.logdensity, shape.start, bounds=shape.bounds, progress=False
+    )
     return Draws(result.positions, None, result.num_evaluations, result.converged)
 
 
 def nested(shape: Shape, seed: int, seconds: float) -> Draws:
-    """nautilus needs a box. It is given the smallest that holds every reference draw."""
+    """nautilus needs a box. Without bounds, it gets the smallest that holds the reference."""
     low, high = shape.reference.min(0), shape.reference.max(0)
+    if shape.bounds is not None:
+        low, high = (np.full(len(low), side) for side in shape.bounds)
     sampler = nautilus.Sampler(
         lambda unit: low + (high - low) * unit,
         _batched(shape),

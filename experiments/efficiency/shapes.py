@@ -2,48 +2,32 @@
 
 import pathlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from experiments import demo
-from experiments.efficiency import problems
+from experiments.efficiency import modes, problems
 from experiments.efficiency.scoring import Arena
+from experiments.efficiency.shape import EXACT, Shape
 from experiments.posteriors import models
-
-_EXACT = 400_000  # reference draws, where they can be had
-
-
-class Shape(NamedTuple):
-    logdensity: Callable[[Any], Any]
-    start: np.ndarray
-    reference: np.ndarray  # draws
-    # From draws to the quantities that are compared, whose fourth moments are modest.
-    view: Callable[[np.ndarray], np.ndarray] = np.asarray
-
-    def errors(self, draws: np.ndarray, weights: np.ndarray | None = None) -> "Errors":
-        exact = self.view(self.reference)
-        mean, sd = exact.mean(0), exact.std(0)
-        x = (self.view(draws.astype(np.float64)) - mean) / sd
-        first = np.average(x, 0, weights)
-        variance = np.average((x - first) ** 2, 0, weights)
-        noise = np.sqrt(1 / len(x) + 1 / len(exact))
-        square_sd = (((exact - mean) / sd) ** 2).std(0)
-        scores = np.abs([first, (variance - 1) / square_sd]) / noise
-        return Errors(np.abs(first).max(), np.abs(np.sqrt(variance) - 1).max(), scores.max())
-
-
-class Errors(NamedTuple):
-    """The worst over the parameters."""
-
-    mean: float  # in sds
-    sd: float  # relative
-    score: float  # of a mean or a variance, in standard errors of so many exact draws
 
 
 def _normals(d: int) -> np.ndarray:
-    return np.random.default_rng(0).standard_normal((_EXACT, d))
+    return np.random.default_rng(0).standard_normal((EXACT, d))
+
+
+def gaussian() -> Shape:
+    """Correlated, with standard deviations from 0.1 to 10, and started far away."""
+    axes = np.linalg.cholesky(0.5 + 0.5 * np.eye(10)).T * np.logspace(-1, 1, 10)
+    back = np.linalg.inv(axes)
+
+    def logdensity(x: Any) -> Any:
+        return -jnp.sum((x @ back) ** 2) / 2
+
+    log_evidence = np.linalg.slogdet(axes)[1] + 5 * np.log(2 * np.pi)
+    return Shape(logdensity, np.full(10, 20.0), _normals(10) @ axes, log_evidence=log_evidence)
 
 
 def banana() -> Shape:
@@ -53,7 +37,7 @@ def banana() -> Shape:
     x = _normals(8)
     x[:, 1] += 10 - 10 * x[:, 0] ** 2
     x[:, 0] *= 10
-    return Shape(logdensity, np.zeros(8), x)
+    return Shape(logdensity, np.zeros(8), x, log_evidence=np.log(10 * (2 * np.pi) ** 4))
 
 
 def funnel() -> Shape:
@@ -65,14 +49,15 @@ def funnel() -> Shape:
     def scaled(x: np.ndarray, power: float = -0.5) -> np.ndarray:
         return np.column_stack([x[:, 0], x[:, 1:] * np.exp(power * x[:, :1])])
 
-    return Shape(logdensity, np.ones(10), scaled(_normals(10) * [3, *[1] * 9], 0.5), scaled)
+    exact = scaled(_normals(10) * [3, *[1] * 9], 0.5)
+    return Shape(logdensity, np.ones(10), exact, scaled, log_evidence=np.log(3 * (2 * np.pi) ** 5))
 
 
 def heavy() -> Shape:
     """Correlated Student variables with 4 degrees of freedom, four times as wide on the right."""
     rng, mixing = np.random.default_rng(0), np.eye(6) + 0.5 * np.tri(6, k=-1)
     back = np.linalg.inv(mixing)
-    u = np.abs(rng.standard_t(4, (_EXACT, 6))) * rng.choice([2, -0.5], (_EXACT, 6), p=[0.8, 0.2])
+    u = np.abs(rng.standard_t(4, (EXACT, 6))) * rng.choice([2, -0.5], (EXACT, 6), p=[0.8, 0.2])
 
     def logdensity(x: Any) -> Any:
         u = back @ x
@@ -84,7 +69,7 @@ def heavy() -> Shape:
 def schools(centred: bool) -> Shape:
     """Eight schools, in mu, log tau and the effects. The reference is drawn by rejection."""
     rng, y, sigma = np.random.default_rng(0), demo.EFFECTS, demo.ERRORS
-    mu, tau = rng.normal(0, 5, (2 * _EXACT, 1)), np.abs(5 * rng.standard_cauchy((2 * _EXACT, 1)))
+    mu, tau = rng.normal(0, 5, (2 * EXACT, 1)), np.abs(5 * rng.standard_cauchy((2 * EXACT, 1)))
     variance = tau**2 + sigma**2
     likelihood = np.exp(-((y - mu) ** 2 / variance + np.log(variance)).sum(1) / 2)
     kept = rng.random(len(mu)) * likelihood.max() < likelihood
@@ -126,12 +111,16 @@ def posterior(clone: pathlib.Path, name: str) -> Shape:
 
 def available(clone: pathlib.Path | None) -> dict[str, Callable[[], Shape]]:
     found: dict[str, Callable[[], Shape]] = {
+        "gaussian": gaussian,
         "schools": lambda: schools(centred=False),
         "centred-schools": lambda: schools(centred=True),
         "banana": banana,
         "funnel": funnel,
         "heavy": heavy,
         "logistic": logistic,
+        "two-modes": modes.two,
+        "sixteen-modes": modes.sixteen,
+        "papers-mixture": modes.papers,
     }
     if clone is not None:
         found["kidiq"] = lambda: posterior(clone, "kidiq-kidscore_momiq")

@@ -120,7 +120,7 @@ def _lynx_hare(data: Position, log_solution: Callable[[Position], Any], xp: Any)
         )
         return prior + normal(observed, log_solution(p), p["sigma"], xp)
 
-    start = {"theta": [0.5, 0.03, 0.8, 0.03], "z_init": [30.0, 4.0], "sigma": [0.5, 0.5]}
+    start = {"theta": np.ones(4), "z_init": np.ones(2), "sigma": np.ones(2)}
     return Model(logdensity, start, dict.fromkeys(start, POSITIVE))
 
 

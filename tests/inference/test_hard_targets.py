@@ -25,6 +25,7 @@ def test_right_and_converged_within_the_budget(name):
     (row,) = reliability.main(["--targets", name, "--seeds", "3"])
     assert (row["converged"], row["wrong"]) == (3, 0)
     assert row["evaluations"] <= 50_000
+    assert name not in ("banana", "funnel") or row["evidence_miss"] < 0.05
 
 
 def test_a_banana_along_no_parameter():
@@ -61,6 +62,8 @@ def test_a_rotated_product_in_high_dimension_trains_no_network():
     assert variance == pytest.approx(1, abs=0.01)
     assert result.num_evaluations < 300_000
     assert result.sampler.warp.flow is None
+    each = 2 - 2 * np.log(2)  # the log of the integral of exp(2 u - 2 expm1(u))
+    assert result.log_evidence == pytest.approx(200 * each + 199 * np.log(0.75) / 2, abs=0.2)
 
 
 def chain(x):
@@ -73,6 +76,8 @@ def test_a_surrogate_is_taken_up_where_it_pays():
     x = result.positions
     assert result.converged
     assert result.sampler.surrogate is not None
+    assert np.isnan(result.log_evidence)
+    assert "trajectories" in result.message
     assert z_score(np.sum(x * jax.vmap(jax.grad(chain))(x), 1), -150) < 4  # Stein's identity
 
 
