@@ -45,6 +45,19 @@ def sixteen() -> Shape:
     return gaussians(weights / weights.sum(), corners, [0.5] * 16, np.ones(4), (-10, 10))
 
 
+def skewed() -> Shape:
+    """Four modes in ten dimensions, each a product of logs of exponentials with long left tails."""
+    rng, weights, centres = np.random.default_rng(0), np.arange(1, 5) / 10, np.zeros((4, 10))
+    centres[:, :2] = list(itertools.product([10, -10], repeat=2))
+
+    def logdensity(x: Any) -> Any:
+        u = x[None] - centres
+        return jax.nn.logsumexp(jnp.sum(u - jnp.exp(u), 1) + np.log(weights))
+
+    exact = np.log(rng.exponential(size=(EXACT, 10))) + centres[rng.choice(4, EXACT, p=weights)]
+    return Shape(logdensity, np.zeros(10), exact, bounds=(-30, 30), log_evidence=0.0)
+
+
 def papers(d: int = 100) -> Shape:
     """The paper's Example 2, from inside one of its modes."""
     shape = gaussians([0.5, 0.5], np.outer([-2, 2], np.ones(d)), [1, 1], np.ones(d))

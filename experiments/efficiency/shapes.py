@@ -120,6 +120,7 @@ def available(clone: pathlib.Path | None) -> dict[str, Callable[[], Shape]]:
         "logistic": logistic,
         "two-modes": modes.two,
         "sixteen-modes": modes.sixteen,
+        "skewed-modes": modes.skewed,
         "papers-mixture": modes.papers,
     }
     if clone is not None:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -118,12 +117,16 @@ def _weigh(weights: Weights | None, sweep: Sweep) -> Weights:
     counted = sweep.independent & jnp.isfinite(sweep.proposed_log_weight)
     logs = jnp.where(counted, sweep.proposed_log_weight, -jnp.inf)
     largest = jnp.maximum(weights.largest, logs.max())
+    unit = jnp.where(jnp.isfinite(largest), largest, 0)
+    scaled, unreached = jnp.exp(logs - unit), sweep.log_weight > largest + BIN_WIDTH
+    terms = sweep.independent, scaled, scaled**2, unreached
+    count, total, squares, beyond = jnp.stack([t.astype(logs.dtype) for t in terms]).sum(1)
     return Weights(
-        weights.count + sweep.independent.sum(dtype=logs.dtype),
-        jnp.logaddexp(weights.log_sum, jax.nn.logsumexp(logs)),
-        jnp.logaddexp(weights.log_sum_of_squares, jax.nn.logsumexp(2 * logs)),
+        weights.count + count,
+        unit + jnp.log(jnp.exp(weights.log_sum - unit) + total),
+        2 * unit + jnp.log(jnp.exp(weights.log_sum_of_squares - 2 * unit) + squares),
         largest,
-        (sweep.log_weight > largest + BIN_WIDTH).mean(dtype=logs.dtype),
+        beyond / len(logs),
     )
 
 

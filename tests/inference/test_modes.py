@@ -146,7 +146,12 @@ def test_a_broad_low_mode_in_the_ensemble_is_kept(seed):
 @pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "budget"),
-    [("two-modes", 75_000), ("sixteen-modes", 100_000), ("papers-mixture", 50_000)],
+    [
+        ("two-modes", 75_000),
+        ("sixteen-modes", 100_000),
+        ("skewed-modes", 50_000),
+        ("papers-mixture", 50_000),
+    ],
 )
 def test_mixtures_from_a_cold_start(name, budget):
     (row,) = reliability.main(["--targets", name, "--seeds", "5"])

@@ -123,7 +123,7 @@ def test_no_part_of_a_large_ensemble_is_dropped(budget):
 
 
 def test_a_density_that_rises_without_limit_far_away():
-    unconverged("far from.*rising.*num_starts=1", lambda x: quadratic(x) + x**3 / 50, 0.0)
+    unconverged("Far from.*rising.*num_starts=1", lambda x: quadratic(x) + x**3 / 50, 0.0)
 
 
 def test_constant_draws():

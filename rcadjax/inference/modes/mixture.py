@@ -19,7 +19,9 @@ from rcadjax.kernels.crank_nicolson import log_reference
 
 _EVEN = 0.15  # of the proposals are dealt evenly, so that a light mode is fitted and checked too
 _LEAST_SHARE = 0.02  # of a point, for a mode to be fitted to it
-_GOOD_ENOUGH = 0.1  # a residual that is not worth another fit
+# A frame this close to its particles is left alone, unless the run has gone on for so many sweeps.
+_GOOD_ENOUGH, _PATIENCE = 0.15, 20
+_CLEARLY_NEARER = 2.5  # times, in the sds of each
 _PROGRESS = ("warp", "level", "residual", "exhausted", "retry")
 
 
@@ -58,14 +60,25 @@ def _local(component: Component, y: np.ndarray) -> np.ndarray:
 
 
 def _survey(problem: Problem, run: Run, y: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For each mode and point: its log-share of the mixture, its frame's log-density, and |z|^2."""
+    """For each mode and point: its log-share of the proposals, its log-density, and |z|^2."""
     parts, measure = _components(run), problem.jit(_measure)
     found = np.array([measure(part.warp, _local(part, y)) for part in parts], np.float64)
     volumes = np.array([part.log_volume for part in parts])[:, None]
-    joint = np.log([[mode.odds] for mode in run.modes]) + found[:, 0] - volumes
+    reference, log_slope = found[:, 0] - volumes, found[:, 1] - volumes
+    return _log_shares(run, reference), log_slope - found[:, 2] / 2, found[:, 2]
+
+
+def _log_shares(run: Run, log_densities: np.ndarray) -> np.ndarray:
+    joint = np.log([[mode.odds] for mode in run.modes]) + log_densities
     joint = np.where(joint > -1e30, joint, -1e30)
-    log_share = joint - np.logaddexp.reduce(joint, axis=0)
-    return log_share, found[:, 1] - volumes - found[:, 2] / 2, found[:, 2]
+    return joint - np.logaddexp.reduce(joint, axis=0)
+
+
+def _contested(run: Run, y: np.ndarray) -> np.ndarray:
+    """For each mode and point, whether another mode lies nearly as close, or closer."""
+    squares = np.array([(_local(part, y).astype(float) ** 2).sum(1) for part in _components(run)])
+    nearest, second = np.partition(squares, 1, axis=0)[:2]
+    return _CLEARLY_NEARER**2 * squares > np.where(squares == nearest, second, nearest)
 
 
 def refit(problem: Problem, run: Run) -> Run:
@@ -80,10 +93,12 @@ def refit(problem: Problem, run: Run) -> Run:
     remembered = (rows >= capacity - memory.count) & (rows < capacity)
 
     modes, log_masses, counts = [], [], []
-    surveys = zip(run.modes, _components(run), *_survey(problem, run, y), strict=True)
-    for mode, component, log_share, log_frame, distance in surveys:
+    log_proposed, log_frames, distances = _survey(problem, run, y)
+    found = _log_shares(run, log_frames), log_proposed, log_frames, distances, _contested(run, y)
+    surveys = zip(run.modes, _components(run), *found, strict=True)
+    for mode, component, log_share, proposed, log_frame, distance, contested in surveys:
         own, share = (values + log_share).astype(values.dtype), np.exp(log_share)
-        taught = np.flatnonzero(remembered & (share > _LEAST_SHARE))
+        taught = np.flatnonzero(remembered & (np.fmax(share, np.exp(proposed)) > _LEAST_SHARE))
         typical = taught[np.isfinite(own[taught]) & (distance[taught] < d + 2 * (2 * d) ** 0.5)]
         typical = typical[np.argsort((log_frame - own)[typical])]
         log_masses.append(np.median((own - log_frame)[typical]) if len(typical) else -1e30)
@@ -92,7 +107,12 @@ def refit(problem: Problem, run: Run) -> Run:
         # A light mode has few particles, so its proposals of greatest weight stand in for more.
         lacking = min(max(4 * d + 32 - len(held), 0), len(typical) // 2)
         held = np.concatenate([held, typical[:lacking]])
-        if len(held) > d and mode.residual > _GOOD_ENOUGH:
+        # A frame must not grow a tail to cover a neighbour's, where there is no mass to speak of.
+        faint = own < np.quantile(own[held], 0.02) if len(held) else np.ones(len(own), bool)
+        taught = taught[~(contested & faint & (own - log_frame > log_masses[-1]))[taught]]
+        misfit = np.minimum(np.abs((own - log_frame)[held] - log_masses[-1]), 1).sum()
+        stubborn = mode.level == Level.FLOW or run.steps > _PATIENCE
+        if len(held) > d and (stubborn or misfit > _GOOD_ENOUGH * len(held)):
             mode = _fitted(problem, run, mode, _local(component, y), own, taught, held)
         modes.append(mode)
 

@@ -28,7 +28,7 @@ def log_gaussians(peaks: tuple[Peak, ...], u: np.ndarray) -> np.ndarray:
 def dips(
     problem: Problem, a: np.ndarray, at_a: np.ndarray, b: np.ndarray, axes: list[np.ndarray]
 ) -> np.ndarray:
-    """The deepest valley on the line from each row of `a` to that of `b`, a peak with those axes."""
+    """The deepest valley on the line from each row of `a` to that of `b`, with those axes."""
     sds = [np.linalg.norm(linear.shrink(way, own)) for way, own in zip(b - a, axes, strict=True)]
     # Seen from far away, the valley around a narrow peak is all in the last stretch.
     late = 1 - np.maximum(sds, 1)[:, None] ** np.array([-1 / 3, -2 / 3])
