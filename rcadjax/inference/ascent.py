@@ -99,6 +99,7 @@ def peak(problem: Problem, climb: Climb) -> Peak:
     level = float(problem.evaluate(climb.best_centre[None])[0])
     # Importance sampling from a Gaussian that fits badly finds too little mass.
     margin = 2 * float(np.fmin(climb.misfit, _LARGEST_MISFIT))
+    margin = max(margin, float(np.fmin(climb.misfit**2 / 2, problem.dimension / 4)))
     log_mass = float(climb.best_score) - np.log(climbs.NUM_DRAWS)
     if not np.isfinite(log_mass):  # walls on all sides hid the draws
         log_mass = level + linear.log_volume(climb.best_axes)

@@ -41,3 +41,6 @@ def estimate(problem: Problem, run: Run) -> Evidence:
 
 def _unsupported(reason: str) -> Evidence:
     return Evidence(remark=f"`log_evidence` is NaN, because {reason}")
+
+
+UNSETTLED = _unsupported('the exact warm-up of a named method was too short. Use method="auto"')

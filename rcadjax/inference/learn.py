@@ -142,7 +142,7 @@ def _warm_up(problem: Problem, run: Run, window: Window, left: float) -> Run:
     """For one of the paper's samplers, this stage only fits an affine frame and spreads out."""
     assert run.learning is not None
     if not left or (run.learning.exhausted and run.steps >= 2 * _PATIENCE):
-        found = evidence.estimate(problem, run)
+        found = evidence.UNSETTLED if left else evidence.estimate(problem, run)
         return measure.begin(problem, _fingerprinted(problem, run).replace(evidence=found))
     if left > _PATIENCE and window.sweeps >= 3 and growth.has_enough_data(problem, run.learning):
         run = growth.refit(

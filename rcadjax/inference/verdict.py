@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rcadjax.inference import checks, moves
+from rcadjax.inference.modes import mixture
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.state import Level, Run
 from rcadjax.inference.window import Window
@@ -22,6 +23,8 @@ def judge(problem: Problem, run: Run, window: Window) -> tuple[Run, float]:
     assert run.particles is not None
     if not left and (lost := int((~np.isfinite(run.particles.value)).sum())):
         return run.replace(obstacle=f"{lost} particles had found no valid point"), 1
+    if not left and run.modes and (obstacle := mixture.unweighed(problem, run)):
+        return run.replace(obstacle=obstacle), math.inf
     return run, left
 
 

@@ -177,6 +177,18 @@ def test_modes_of_unlike_shapes_get_frames_of_their_own():
 
 
 @pytest.mark.study
+def test_a_mode_whose_first_frame_fits_badly_is_not_taken_for_a_light_one():
+    def logdensity(x):
+        skewed = jnp.sum(x / 2 - jnp.exp(x) - math.lgamma(0.5))
+        return jnp.logaddexp(skewed, quadratic(x - 15) - 40 * math.log(2 * math.pi))
+
+    start = np.repeat([[0.0], [15.0]], 80, axis=1)
+    result = rcadjax.sample(0, logdensity, np.zeros(80), initial_ensemble=start)
+    assert result.converged
+    assert_share(result.positions.mean(1) > 7, 0.5)
+
+
+@pytest.mark.study
 def test_more_modes_than_can_have_frames_share_one(monkeypatch):
     def rippled(x):
         return quadratic(x / 3) + 1.5 * jnp.cos(3 * x).sum()

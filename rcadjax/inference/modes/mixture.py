@@ -22,6 +22,7 @@ _LEAST_SHARE = 0.02  # of a point, for a mode to be fitted to it
 # A frame this close to its particles is left alone, unless the run has gone on for so many sweeps.
 _GOOD_ENOUGH, _PATIENCE = 0.15, 20
 _CLEARLY_NEARER = 2.5  # times, in the sds of each
+_POOR_FIT = 2.0  # an sd of the log-weights at which few proposals carry nearly all the weight
 _PROGRESS = ("warp", "level", "residual", "exhausted", "retry")
 
 
@@ -74,6 +75,10 @@ def _log_shares(run: Run, log_densities: np.ndarray) -> np.ndarray:
     return joint - np.logaddexp.reduce(joint, axis=0)
 
 
+def _is_typical(squares: np.ndarray, d: int) -> np.ndarray:
+    return squares < d + 2 * (2 * d) ** 0.5
+
+
 def _contested(run: Run, y: np.ndarray) -> np.ndarray:
     """For each mode and point, whether another mode lies nearly as close, or closer."""
     squares = np.array([(_local(part, y).astype(float) ** 2).sum(1) for part in _components(run)])
@@ -99,7 +104,7 @@ def refit(problem: Problem, run: Run) -> Run:
     for mode, component, log_share, proposed, log_frame, distance, contested in surveys:
         own, share = (values + log_share).astype(values.dtype), np.exp(log_share)
         taught = np.flatnonzero(remembered & (np.fmax(share, np.exp(proposed)) > _LEAST_SHARE))
-        typical = taught[np.isfinite(own[taught]) & (distance[taught] < d + 2 * (2 * d) ** 0.5)]
+        typical = taught[np.isfinite(own[taught]) & _is_typical(distance[taught], d)]
         typical = typical[np.argsort((log_frame - own)[typical])]
         log_masses.append(np.median((own - log_frame)[typical]) if len(typical) else -1e30)
         held = np.flatnonzero((rows >= capacity) & (share > 0.5) & np.isfinite(own))
@@ -158,6 +163,36 @@ def _fitted(
         odds=mode.odds,
         **{name: jax.device_get(getattr(alone.learning, name)) for name in _PROGRESS},
     )
+
+
+def unweighed(problem: Problem, run: Run) -> str:
+    """Describe a mode whose frame fits so badly that its mass could have gone unseen.
+
+    All of its proposals may then have low weights, which looks the same as a light mode. Were the
+    weights log-normal, their mean would lie half their variance above their median.
+    """
+    assert run.learning is not None and run.particles is not None
+    memory, particles = jax.device_get((run.learning.memory, run.particles))
+    log_shares, log_frames, distances = _survey(
+        problem, run, np.vstack([memory.points, particles.y])
+    )
+    values = np.concatenate([memory.values, particles.value])
+    usable = (np.arange(len(values)) < memory.count) & np.isfinite(values)
+    quartiles = []
+    for log_share, log_frame, distance in zip(log_shares, log_frames, distances, strict=True):
+        own = usable & (log_share > -1) & _is_typical(distance, problem.dimension)
+        weights = (values + log_share - log_frame)[own] if own.any() else [-1e30]
+        quartiles.append(np.quantile(weights, [0.5, 0.75]))
+    median, upper = np.transpose(quartiles)
+    spread = (upper - median) / 0.675
+    plausible = np.exp(median + spread**2 / 2 - np.logaddexp.reduce(median + spread**2 / 2))
+    seen = np.exp(log_shares[:, len(memory.values) :]).mean(1)
+    if ((spread > _POOR_FIT) & (plausible > 3 * seen + problem.tolerance / 4)).any():
+        return (
+            f"the frame of one of {len(run.modes)} modes fitted too badly to weigh it. Sample each "
+            "mode by itself, with `bounds` or `num_starts=1`, and compare their `log_evidence`"
+        )
+    return ""
 
 
 def weighed(problem: Problem, run: Run) -> Weighed | None:
