@@ -35,8 +35,29 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def node(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass and a pytree."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    """Make a class a frozen dataclass and a pytree.
+
+    With `jax.tree_util.register_dataclass`, the trees of two classes with like fields are equal.
+    Whenever their hashes met in a cache, jit would then run one sampler's program for another.
+    """
+    made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = dataclasses.fields(made)
+    fixed = tuple(field.name for field in fields if field.metadata.get("static"))
+    data = tuple(field.name for field in fields if field.name not in fixed)
+
+    def flatten(value: T) -> tuple[list[Any], tuple[Any, ...]]:
+        settings = (made, *(getattr(value, name) for name in fixed))
+        return [getattr(value, name) for name in data], settings
+
+    def flatten_with_keys(value: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, settings = flatten(value)
+        return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), settings
+
+    def unflatten(settings: tuple[Any, ...], children: Any) -> T:
+        return made(**dict(zip(fixed + data, (*settings[1:], *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(made, flatten_with_keys, unflatten, flatten)
+    return made
 
 
 def is_traced(value: Any) -> bool:

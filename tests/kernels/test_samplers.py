@@ -103,3 +103,9 @@ def test_a_schedule_may_start_at_zero():
 def test_bad_arguments_are_named(argument, value):
     with pytest.raises((TypeError, ValueError), match=argument):
         rcadjax.rcad_u(**{"logdensity": quadratic, "step_size": 0.1, argument: value}).init([0, 0])
+
+
+def test_no_two_samplers_could_share_a_compiled_program():
+    samplers = [getattr(rcadjax, name)(quadratic, 0.1) for name in [*SIX, "spsa_o", "spsa_u"]]
+    trees = [jax.tree.structure((one.estimator, one.dynamics)) for one in samplers]
+    assert all(sum(tree == other for other in trees) == 1 for tree in trees)
