@@ -89,6 +89,6 @@ def _ensemble(problem: Problem, run: Run) -> np.ndarray:
         return measure.positions(problem, run)
     if run.particles is not None:
         x = np.asarray(run.particles.x)
-    else:
-        x = problem.positions(problem.start if run.origins is None else run.origins)
-    return learn.resized(x, problem.num_particles)
+        return x[np.arange(problem.num_particles) % len(x)]
+    u = problem.start if run.origins is None else run.origins
+    return problem.positions(learn.resized(u, problem.num_particles))
