@@ -1,11 +1,14 @@
 """Type names and small helpers that every layer uses."""
 
 import dataclasses
+import functools
 import math
 import operator
+import sys
+import warnings
 from collections.abc import Callable, Collection
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.extend.core
@@ -20,6 +23,7 @@ LogDensity: TypeAlias = Callable[[Any], Any]
 AnyArray: TypeAlias = Any
 
 T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 USE_FLOAT64 = (
     'Use float64: put jax.config.update("jax_enable_x64", True) before any array is made, '
@@ -123,3 +127,22 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def with_own_transfers(function: Function) -> Function:
+    """Let an entry point move its seed, its settings and its checks under jax.transfer_guard."""
+
+    @functools.wraps(function)
+    def allowed(*arguments: Any, **options: Any) -> Any:
+        with jax.transfer_guard("allow"):
+            return function(*arguments, **options)
+
+    return cast(Function, allowed)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Blame the user's line, however many of our own calls lie between it and this one."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "rcadjax":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -19,11 +19,12 @@ def stretch(y: AnyArray, axes: AnyArray) -> AnyArray:
 
 def shrink(stretched: AnyArray, axes: AnyArray) -> AnyArray:
     """The inverse of `stretch`."""
+    xp = namespace(stretched, axes)
     if axes.ndim == 1:
-        return stretched / axes
+        return stretched / xp.broadcast_to(axes, stretched.shape)
     scale = spread(axes)
-    solve = namespace(stretched, axes).linalg.solve
-    return solve((axes / scale[None]).T, (stretched / scale).T).T
+    scaled = stretched / xp.broadcast_to(scale, stretched.shape)
+    return xp.linalg.solve((axes / scale[None]).T, scaled.T).T
 
 
 def spread(axes: AnyArray) -> AnyArray:
@@ -67,3 +68,10 @@ def aligned(axes: AnyArray) -> AnyArray:
     scale = spread(axes)
     _, lengths, directions = namespace(axes).linalg.svd(axes / scale[None])
     return (directions.T * lengths[None]) @ directions * scale[None]
+
+
+def triangular(axes: AnyArray) -> AnyArray:
+    """Axes of the same Gaussian, of which each moves one parameter and those after it."""
+    xp, scale = namespace(axes), spread(axes)
+    triangle = xp.linalg.qr(axes / scale[None], mode="r")
+    return triangle * xp.sign(xp.diag(triangle))[:, None] * scale[None]

@@ -19,9 +19,9 @@ from rcadjax.frames.memory import Memory
 from rcadjax.frames.warp import Warp
 
 _FROM_MEMORY, _FROM_ENSEMBLE = 192, 64  # points in each step
-_DEPTH = 10.0  # values this far below every particle's only cap the fit from above
-_SMALLEST_SCALE = 0.5  # residuals below this are fitted by least squares
-_WILD = 30.0  # a residual this large says that a point is beyond a wall, or beyond the fit's reach
+DEPTH = 10.0  # values this far below every particle's only cap the fit from above
+SMALLEST_SCALE = 0.5  # residuals below this are fitted by least squares
+WILD = 30.0  # a residual this large says that a point is beyond a wall, or beyond the fit's reach
 _PRIORITY = 20.0  # a point that the frame misses by 1 or more is replayed this much more often
 # The weight of the particles' likelihood: at first, where it steadies the fit, and in the end.
 _FIRST_LIKELIHOOD, _LEAST_LIKELIHOOD = 0.2, 0.003
@@ -50,12 +50,20 @@ def on_grid(data: T) -> T:
     return jax.tree.map(rounded, data)
 
 
-def _influence(standard: Array) -> Array:
+def influence(standard: Array) -> Array:
     """The slope of the loss. Too little q strands particles, so that side is Huber's.
 
     Too much q only wastes proposals, and at a wall it cannot be helped, so that side fades.
     """
     return jnp.where(standard > 0, jnp.minimum(standard, 8), standard / (1 + (standard / 6) ** 2))
+
+
+def penalty(standard: Array) -> Array:
+    """The loss whose slope is `influence`."""
+    capped = jnp.minimum(standard, 8)
+    return jnp.where(
+        standard > 0, capped * (standard - capped / 2), 18 * jnp.log1p((standard / 6) ** 2)
+    )
 
 
 def _priors(warp: Warp, shaped: Array) -> tuple[Warp, Warp]:
@@ -101,7 +109,7 @@ def _replay(warp: Warp, memory: Memory, particles: Array, values: Array, floor: 
     raw = jnp.concatenate([memory.values, values]) - warp.log_density(points)
     raw, own = jnp.split(raw, [len(memory.values)])
     miss = jnp.abs(raw - jnp.sort(jnp.nan_to_num(own))[len(own) // 2])
-    miss = jnp.where((memory.values > floor) & (miss < _WILD), jnp.minimum(miss, 1), 0)
+    miss = jnp.where((memory.values > floor) & (miss < WILD), jnp.minimum(miss, 1), 0)
     age = memory.ages()
     odds = jnp.where(age < memory.count, (age.astype(raw.dtype) + 300) ** -0.5, 0)
     odds = jnp.cumsum(odds * (1 + _PRIORITY * miss**2))
@@ -129,7 +137,7 @@ def fit(
     dtype, d, size = particles.dtype, particles.shape[1], _FROM_MEMORY + _FROM_ENSEMBLE
     memory, particles, particle_values = on_grid((memory, particles, particle_values))
     top = particle_values.max()
-    floor = particle_values.min(where=jnp.isfinite(particle_values), initial=jnp.inf) - _DEPTH
+    floor = particle_values.min(where=jnp.isfinite(particle_values), initial=jnp.inf) - DEPTH
     table = _replay(warp, memory, particles, particle_values, floor)
     floor, is_particle = floor - top, np.arange(size) >= _FROM_MEMORY
     optimiser = optax.scale_by_adam(b1=0.7, b2=0.99)
@@ -165,19 +173,19 @@ def fit(
         def mean(terms: Array) -> Array:
             return (weight * terms).sum() / (1e-9 + weight.sum())
 
-        influence = _influence(residual / seen.scale)
-        excess, typical = mean(influence), mean(jnp.minimum(jnp.abs(residual), 2 * seen.scale))
-        walled = (~finite | (residual < -_WILD * seen.scale)).mean(dtype=dtype)
+        slope = influence(residual / seen.scale)
+        excess, typical = mean(slope), mean(jnp.minimum(jnp.abs(residual), 2 * seen.scale))
+        walled = (~finite | (residual < -WILD * seen.scale)).mean(dtype=dtype)
         early = jnp.maximum(0, 1 - 2 * step.astype(dtype) / num_steps.astype(dtype))
         likelihood = _LEAST_LIKELIHOOD + _FIRST_LIKELIHOOD * early + 2 * walled
-        pull = weight * (influence - excess) + size / _FROM_ENSEMBLE * likelihood * own
+        pull = weight * (slope - excess) + size / _FROM_ENSEMBLE * likelihood * own
         # With random signs in place of the pulls, the gradient's square is the information.
         bits = spread(step, size)
         signs = jnp.where(((bits ^ (bits >> 15)) * _GOLDEN) >> 31 == 0, weight, -weight)
         signs = jnp.where((values > floor) & (jnp.abs(residual) < 10 * seen.scale), signs, 0)
         return -(jnp.where(probing, signs * size**0.5, pull) * fitted).mean(), _Residuals(
             location + 0.5 * excess * seen.scale,
-            jnp.maximum(seen.scale + 0.3 * (1.3 * typical - seen.scale), _SMALLEST_SCALE),
+            jnp.maximum(seen.scale + 0.3 * (1.3 * typical - seen.scale), SMALLEST_SCALE),
             0.9 * seen.typical + 0.1 * typical,
         )
 
@@ -199,11 +207,11 @@ def fit(
             )
             strictness = jnp.clip(_GOOD_FIT / seen.typical, 0.15, 1)
 
-            def one(value: Array, slope: Array, f: Array, speed: Array, penalty: Array) -> Array:
+            def one(value: Array, slope: Array, f: Array, speed: Array, cost: Array) -> Array:
                 unit = speed * rate / jnp.sqrt(f + 0.3)
                 value, limit = (
                     value - unit * slope,
-                    jnp.broadcast_to(penalty, f.shape) * unit * strictness,
+                    jnp.broadcast_to(cost, f.shape) * unit * strictness,
                 )
                 return value - jnp.clip(value, -limit, limit)
 

@@ -102,13 +102,17 @@ class Marginals:
         return cls(np.zeros((len(_KNOTS), d), dtype), zeros, zeros, zeros)
 
     def inverse(self, y: Array) -> Mapped:
+        z, log_slopes = self.inverse_by_entry(y)
+        return z, log_slopes.sum(-1)
+
+    def inverse_by_entry(self, y: Array) -> Mapped:
         s, slope = _arcsinh(y)
         for knot, angle in zip(_KNOTS, self.bends, strict=True):
             bent, factor = _bend(s - knot, angle)
             s, slope = bent - _bend(-knot, angle)[0], slope * factor
         z, factor = _sinh(jnp.exp(self.log_tail - self.log_scale) * s + self.skew)
         log_slope = jnp.log(slope * factor) + self.log_tail
-        return jnp.exp(self.log_scale) * z, log_slope.sum(-1)
+        return jnp.exp(self.log_scale) * z, log_slope
 
     def forward(self, z: Array) -> Mapped:
         s, slope = _arcsinh(jnp.exp(-self.log_scale) * z)

@@ -1,13 +1,12 @@
 """The ways in which users write `bounds`: ours, and SciPy's."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from rcadjax.base import PyTree
+from rcadjax.base import PyTree, is_traced, warn
 from rcadjax.density.positions import Layout
 from rcadjax.frames.bounds import Bounds
 
@@ -15,7 +14,13 @@ Box = np.ndarray  # shaped (2, coordinates): the lower bounds, then the upper
 
 
 def read_bounds(bounds: Any, layout: Layout, start: np.ndarray, written: PyTree) -> Bounds:
-    """`start` is flat, and `written` is the position as the user gave it."""
+    """`start` is flat, and NaN where it is traced. `written` is the position as it was given."""
+    if any(map(is_traced, jax.tree.leaves(bounds))):
+        raise TypeError(
+            "`bounds` set the form of the program, so they cannot be traced. Give them as Python "
+            "numbers or NumPy arrays. For bounds that differ between data sets, sample a share "
+            "in (0, 1) and rescale it inside `logdensity`."
+        )
     lower, upper = np.full((2, layout.size), [[-np.inf], [np.inf]])
     coordinates = layout.unflatten(np.arange(layout.size))
     for name, entry, part, original in _entries(bounds, coordinates, written, ""):
@@ -121,7 +126,9 @@ def _choose(entry: Any, sides: Box | None, pairs: Box, start: np.ndarray, subjec
     if sides is None or np.array_equal(sides, pairs):
         return pairs if sides is None else sides
     of_tuples = all(pair is None or isinstance(pair, tuple) for pair in entry)
-    in_sides, in_pairs = (((box[0] < start) & (start < box[1])).all() for box in (sides, pairs))
+    in_sides, in_pairs = (
+        ((low < high) & ~(start <= low) & ~(start >= high)).all() for low, high in (sides, pairs)
+    )
     if isinstance(entry, tuple):
         return pairs if of_tuples and in_pairs and not in_sides else sides
     if in_sides != in_pairs:
@@ -136,10 +143,9 @@ def _choose(entry: Any, sides: Box | None, pairs: Box, start: np.ndarray, subjec
             return " and ".join(f"({low:g}, {high:g})" for low, high in box.T)
 
         other = sides if of_tuples else pairs
-        warnings.warn(
+        warn(
             f"{subject} can be read in two ways, and were taken to mean the intervals "
             f"{meaning(box)}. To say so, write the tuple (lower, upper) = {spelled(box)}. For "
-            f"{meaning(other)}, write {spelled(other)}.",
-            stacklevel=5,
+            f"{meaning(other)}, write {spelled(other)}."
         )
     return box

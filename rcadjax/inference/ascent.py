@@ -5,19 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcadjax.base import USE_FLOAT64
+from rcadjax.base import USE_FLOAT64, AnyArray, namespace
 from rcadjax.frames import axes as linear
+from rcadjax.frames.bounds import Bounds
 from rcadjax.inference import climb as climbs
-from rcadjax.inference import curvature
-from rcadjax.inference.climb import Climb
+from rcadjax.inference.climb import FIRST_SURVEYS, PATIENCE, READY_TO_TURN, SETTLED, Climb
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.state import Peak, Search
 
 _MOST_ROUNDS = 400
-_FIRST_SURVEYS = 4  # the most spent on the scales at the start before a step is taken
-_PATIENCE = 12  # rounds without a better Gaussian, or without a gain
-_SETTLED = 0.5  # a log-change of the axes below which they count as unchanged
-_AXES_AT_ONCE = 512
 _SUMMIT_ROUNDS, _SUMMIT_GAIN = 60, 0.003
 _LARGEST_MISFIT = 10.0
 
@@ -27,27 +23,14 @@ class Ending(NamedTuple):
     rising: bool = False
 
 
-def _survey(problem: Problem, climb: Climb) -> Climb:
-    groups = np.array_split(np.arange(problem.dimension), 1 + problem.dimension // _AXES_AT_ONCE)
-    sides = [problem.evaluate(climbs.probes(climb, group)).reshape(2, -1) for group in groups]
-    ahead, behind = np.concatenate(sides, axis=1)
-    return climbs.read_survey(climb, ahead, behind, problem.evaluate(climbs.noise_lines(climb)))
-
-
-def _turn(problem: Problem, climb: Climb) -> Climb:
-    error = problem.precision * abs(climb.value) + climb.noise
-    length = min(curvature.difference_length(error, problem.dimension), climb.span / 2)
-    return climbs.turn(climb, curvature.hessian(problem.evaluate, climb.centre, climb.axes, length))
-
-
 def advance(problem: Problem, search: Search) -> tuple[Search, Ending | None]:
     """One round."""
     d = problem.dimension
-    climb = _survey(problem, search.climb)
-    if search.rounds < _FIRST_SURVEYS and climb.change > _SETTLED and np.isinf(climb.gain):
+    climb = climbs.survey(problem.evaluate, search.climb)
+    if search.rounds < FIRST_SURVEYS and climb.change > SETTLED and np.isinf(climb.gain):
         search = dataclasses.replace(search, climb=climbs.stay(climb), rounds=search.rounds + 1)
         return search, None
-    settled = climb.change < _SETTLED
+    settled = climb.change < SETTLED
     climb = climbs.read_line_search(climb, problem.evaluate(climbs.line_search(climb)))
     resting = search.resting + 1 if climb.gain < 0.1 * climb.span**2 else 0
     search = Search(
@@ -63,20 +46,20 @@ def advance(problem: Problem, search: Search) -> tuple[Search, Ending | None]:
 
     # A Hessian costs d^2, so it waits until the rounds since the last have cost as much.
     due = search.since_turn * (2 * d + 64) >= d * d * (1 if d <= 64 else 3)
-    whitened = search.turn_change < (_SETTLED if d <= 64 else 1.5) and (
+    whitened = search.turn_change < (SETTLED if d <= 64 else 1.5) and (
         d > 64 or search.since_turn <= 3
     )
     can_turn = 1 < d <= linear.DENSE_LIMIT and not (resting and (whitened or climb.misfit < 0.1))
     growing = climb.change > 1 and climb.limits.max() > 5
     if (
         (resting and settled and not can_turn)
-        or (resting >= _PATIENCE and not growing)
-        or climb.stale >= (3 if resting and not growing else _PATIENCE)
+        or (resting >= PATIENCE and not growing)
+        or climb.stale >= (3 if resting and not growing else PATIENCE)
         or search.rounds >= _MOST_ROUNDS
     ):
         return search, Ending()
-    if can_turn and ((resting and settled) or (due and climb.change < 2)):
-        climb = _turn(problem, climb)
+    if can_turn and ((resting and settled) or (due and climb.change < READY_TO_TURN)):
+        climb = climbs.turn(problem.evaluate, climb)
         search = dataclasses.replace(
             search, climb=climb, since_turn=0, turn_change=float(climb.change)
         )
@@ -87,7 +70,7 @@ def summit(problem: Problem, climb: Climb) -> Climb:
     """Go on for height alone, until two rounds in a row gain next to nothing."""
     gain = np.inf
     for _ in range(_SUMMIT_ROUNDS):
-        climb = _survey(problem, climb)
+        climb = climbs.survey(problem.evaluate, climb)
         climb = climbs.read_steps(climb, problem.evaluate(climbs.steps(climb)))
         if gain + climb.gain < _SUMMIT_GAIN * climb.span**2:
             break
@@ -122,11 +105,16 @@ def check_resolution(problem: Problem, centre: np.ndarray, axes: np.ndarray) -> 
         )
 
 
+def horizon(bounds: Bounds, origin: AnyArray, dtype: np.dtype) -> AnyArray:
+    """The size of an unconstrained coordinate beyond which only overflow can be holding it."""
+    xp, reach = namespace(origin), 1e14 if dtype == np.float32 else 1e60
+    return xp.where(bounds.limited, 1e4, reach * xp.maximum(1, xp.abs(origin)))
+
+
 def _escape(problem: Problem, search: Search) -> Ending | None:
     """Describe a direction in which the density never falls."""
     climb, origin = search.climb, problem.start[0]
-    reach = 1e14 if problem.layout.dtype == np.float32 else 1e60
-    far = np.where(problem.bounds.limited, 1e4, reach * np.maximum(1, np.abs(origin)))
+    far = horizon(problem.bounds, origin, problem.layout.dtype)
     gone = np.maximum(np.abs(climb.centre), linear.spread(climb.axes)) > far
     own_value = climb.value - problem.bounds.constrain(climb.centre, np)[1]
     rising = own_value > 2 * abs(search.first_value) + 1e9 + 1e-3 * abs(climb.value)

@@ -73,6 +73,11 @@ def doubt(window: Window) -> AnyArray:
     return window.missed.max(1) / namespace(window.missed).maximum(window.proposed[:, 0].sum(), 1)
 
 
+def lasting_doubt(tolerance: float) -> float:
+    """The most `doubt` with which a window can pass, from proposals that fall short gradually."""
+    return max(2 * tolerance, 0.04)
+
+
 def memory(means: AnyArray, mean_square: AnyArray) -> AnyArray:
     """The share of each variance that lies between particles rather than within their paths.
 

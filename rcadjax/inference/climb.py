@@ -10,14 +10,22 @@ mass that importance sampling finds under it, and the best is kept, which need n
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from rcadjax.base import AnyArray, namespace, node
 from rcadjax.frames import axes as linear
-from rcadjax.inference import roughness
+from rcadjax.inference import curvature, roughness
+
+Evaluate = Callable[[AnyArray], AnyArray]  # from rows of points to their log-densities
 
 NUM_DRAWS = 32
+FIRST_SURVEYS = 4  # the most spent on the scales at the start before a step is taken
+PATIENCE = 12  # rounds without a better Gaussian, or without a gain
+SETTLED = 0.5  # a log-change of the axes below which they count as unchanged
+READY_TO_TURN = 2.0  # the same, below which a whole Hessian can be taken along them
+_AXES_AT_ONCE = 512
 _LUCKY = 2  # the draws of greatest weight, which are left out of a score
 _RUNGS = 15  # of the line search, each half the last
 _FIRST_LIMIT, _LARGEST_LIMIT = 2.0, 12.0  # on the change in the log of an axis's length
@@ -119,13 +127,11 @@ def read_survey(climb: Climb, ahead: AnyArray, behind: AnyArray, on_lines: AnyAr
     probe, largest = probe / factor, xp.abs(change).max()
     if axes.ndim == 2:
         moved, lost = climb.step / factor, (climb.gradient - slope) * factor
-        length, curvature = moved @ moved, moved @ lost
-        usable = (
-            (length > 0.01 * span**2) & (xp.abs(xp.log(curvature / length)) < 7) & (largest < 1)
-        )
+        length, bent = moved @ moved, moved @ lost
+        usable = (length > 0.01 * span**2) & (xp.abs(xp.log(bent / length)) < 7) & (largest < 1)
         # In factored form: the inverse Hessian along the old axes becomes J J', for J = I + s v'.
         s = xp.where(usable, moved, 0)
-        v = xp.where(usable, (xp.sqrt(curvature / length) * moved - lost) / curvature, 0)
+        v = xp.where(usable, (xp.sqrt(bent / length) * moved - lost) / bent, 0)
         axes, gradient = axes + xp.outer(v, s @ axes), gradient + v * (s @ gradient)
         probe = probe - s * (v @ probe) / (1 + v @ s)
     noise = xp.minimum(roughness.on_lines(on_lines, swamping=True).min(), _LOUDEST_NOISE)
@@ -140,6 +146,14 @@ def read_survey(climb: Climb, ahead: AnyArray, behind: AnyArray, on_lines: AnyAr
     )
 
 
+def survey(evaluate: Evaluate, climb: Climb) -> Climb:
+    xp, d = namespace(climb.centre), len(climb.centre)
+    groups = np.array_split(np.arange(d), 1 + d // _AXES_AT_ONCE)
+    sides = [evaluate(probes(climb, group)).reshape(2, -1) for group in groups]
+    ahead, behind = xp.concatenate(sides, axis=1)
+    return read_survey(climb, ahead, behind, evaluate(noise_lines(climb)))
+
+
 def stay(climb: Climb) -> Climb:
     """In place of a line search, so that the next survey is of the same centre."""
     return dataclasses.replace(climb, step=0 * climb.step)
@@ -152,7 +166,7 @@ def _steps(climb: Climb) -> AnyArray:
     """
     xp = namespace(climb.gradient)
     top = xp.minimum(4, climb.radius * climb.span / (xp.linalg.norm(climb.gradient) + 1e-30))
-    ladder = xp.outer(top * 0.5 ** np.arange(_RUNGS), climb.gradient)
+    ladder = xp.outer(top * 0.5 ** np.arange(_RUNGS, dtype=top.dtype), climb.gradient)
     return xp.concatenate([ladder, climb.step[None]])
 
 
@@ -204,9 +218,11 @@ def read_line_search(climb: Climb, values: AnyArray) -> Climb:
     )
 
 
-def turn(climb: Climb, hessian: AnyArray) -> Climb:
+def turn(evaluate: Evaluate, climb: Climb) -> Climb:
     """Whiten by a whole Hessian of -log p, taken along the present axes."""
-    xp = namespace(hessian)
+    xp, error = namespace(climb.centre), climb.precision * abs(climb.value) + climb.noise
+    length = xp.minimum(curvature.difference_length(error, len(climb.centre)), climb.span / 2)
+    hessian = curvature.hessian(evaluate, climb.centre, climb.axes, length)
     # A wall within reach of a difference spoils its row, which then says nothing.
     diagonal = xp.abs(xp.diag(hessian))
     sound = (diagonal > 0.03) & (diagonal < 30)
@@ -225,3 +241,8 @@ def turn(climb: Climb, hessian: AnyArray) -> Climb:
         limits=0 * climb.limits + _FIRST_LIMIT,
         change=xp.abs(xp.log(lengths)).max(),
     )
+
+
+def round_cost(d: int) -> int:
+    """The evaluations in a survey and a line search."""
+    return 2 * d + 2 * roughness.POINTS + _RUNGS + 1 + NUM_DRAWS

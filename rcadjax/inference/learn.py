@@ -24,7 +24,6 @@ from rcadjax.inference.window import Window
 # The sd of noise beyond which a particle sticks at each lucky value, and beyond which differences
 # narrow enough to be derivatives have no signal.
 _TOO_NOISY, _TOO_NOISY_TO_DIFFERENCE = 1.0, 0.2
-_NOISE_LINES = 16
 _PATIENCE = 8  # sweeps; a refit is worth trying if a window needs more than this to pass
 # The same before any fit, which takes seconds to compile, and for trajectories, which pass slowly.
 _LONG_PATIENCE = 20
@@ -53,10 +52,9 @@ def begin(problem: Problem, run: Run) -> Run:
         lost = ~np.isfinite(values) | peaks.in_negligible_mode(run.peaks, u)
         values = np.where(lost, -np.inf, values)
     rng = problem.rng(run.tick)
-    lines = roughness.lines(*0.5 * rng.standard_normal((2, _NOISE_LINES, problem.dimension)))
-    noise = roughness.overall(
-        problem.evaluate(frame.centre + frame.stretch(lines)), problem.precision
-    )
+    lines = roughness.lines(*0.5 * rng.standard_normal((2, roughness.NUM_LINES, problem.dimension)))
+    on_lines = problem.evaluate(frame.centre + frame.stretch(lines))
+    noise = float(roughness.overall(on_lines, problem.precision))
     if noise > (_TOO_NOISY if problem.method == "auto" else _TOO_NOISY_TO_DIFFERENCE):
         remedy = "Tighten the solver's tolerances or fix its seed, and compute in float64"
         if problem.precision > 1e-10:

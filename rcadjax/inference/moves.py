@@ -6,6 +6,7 @@ import math
 import jax
 import numpy as np
 
+from rcadjax.base import AnyArray, namespace
 from rcadjax.frames.maps import Identity
 from rcadjax.inference import invalid, rebase, roughness, sweep
 from rcadjax.inference.modes import mixture
@@ -20,7 +21,7 @@ from rcadjax.kernels.metropolis import LADDER, Metropolis
 from rcadjax.kernels.noise import Gaussian
 from rcadjax.kernels.sampler import Sampler
 
-_QUARTER_TURN = math.pi / 2  # under N(0, I), this ends at an independent draw
+QUARTER_TURN = math.pi / 2  # under N(0, I), this ends at an independent draw
 _FLOOR = 0.012  # every rung keeps these odds, so that it is measured and can free a stuck particle
 _FEWEST_INDEPENDENT = 0.15  # the checks need their weights
 _HOPE = 2.0  # a refit helps independent proposals most
@@ -36,7 +37,7 @@ def every_length() -> Move:
     return Move(np.full(len(LADDER), 1 / len(LADDER)))
 
 
-def _with_floor(preference: np.ndarray) -> np.ndarray:
+def _with_floor(preference: AnyArray) -> AnyArray:
     return _FLOOR + (1 - _FLOOR * len(LADDER)) * preference / preference.sum()
 
 
@@ -51,7 +52,7 @@ def sampler(problem: Problem, run: Run) -> Sampler:
         estimator=Rcd(Uniform(move.coordinates)) if move.coordinates else NoDifferences(),
         dynamics=Hamiltonian(move.kicks),
         noise=Gaussian(),
-        step_size=_QUARTER_TURN,
+        step_size=QUARTER_TURN,
         fd_step=fd_step,
         surrogate=problem.surrogate if move.kicks and not move.coordinates else None,
         frame=run.frame,
@@ -93,7 +94,7 @@ def take_sweep(problem: Problem, run: Run) -> Run:
         # Before any fit the warp is the identity, and leaving it out saves compiling it.
         warp = Identity() if learning.level == Level.LAPLACE and not run.modes else kernel.warp
         moves = problem.jit(sweep.propose)(
-            kernel.metropolis, warp, _QUARTER_TURN, particles, problem.root, step
+            kernel.metropolis, warp, QUARTER_TURN, particles, problem.root, step
         )
     x, values = problem.evaluate_ensemble(run.frame, moves.proposal.y)
     particles, memory, window = problem.jit(sweep.settle)(
@@ -107,9 +108,9 @@ def take_sweep(problem: Problem, run: Run) -> Run:
     )
 
 
-def mean_jumps(window: Window) -> np.ndarray:
+def mean_jumps(window: Window) -> AnyArray:
     """The mean squared jump on each rung."""
-    return np.asarray(window.jumps, np.float64) / (np.asarray(window.tried) + 2)
+    return window.jumps / (window.tried + 2)
 
 
 def typical_time(move: Move, window: Window) -> float:
@@ -117,20 +118,23 @@ def typical_time(move: Move, window: Window) -> float:
     return 2 / max(float(mean_jumps(window) @ move.odds), 1e-9)
 
 
-def retuned(move: Move, window: Window) -> Move:
-    """Favour the rungs that went furthest."""
-    jumps = mean_jumps(window)
-    if not jumps.max() > 0:
-        return (
-            move
-            if not np.asarray(window.tried).any()
-            else Move(_with_floor(1 / LADDER), move.kicks, move.coordinates)
+def tuned_odds(window: Window, with_force: bool = False) -> AnyArray:
+    """Favour the rungs that went furthest, or the shortest if none went anywhere."""
+    xp, jumps, is_first = namespace(window.jumps), mean_jumps(window), LADDER[0] == LADDER
+    hoped = jumps if with_force else xp.where(is_first, _HOPE * jumps, jumps)
+    preference = (hoped / xp.maximum(hoped.max(), 1e-30)) ** 4
+    if not with_force:
+        preference = xp.maximum(
+            preference, xp.where(is_first, _FEWEST_INDEPENDENT * preference.sum(), 0)
         )
-    jumps[0] *= 1 if move.kicks else _HOPE
-    preference = (jumps / jumps.max()) ** 4
-    if not move.kicks:
-        preference[0] = max(preference[0], _FEWEST_INDEPENDENT * preference.sum())
-    return dataclasses.replace(move, odds=_with_floor(preference))
+    return _with_floor(xp.where(jumps.max() > 0, preference, 1 / LADDER.astype(jumps.dtype)))
+
+
+def retuned(move: Move, window: Window) -> Move:
+    if not np.asarray(window.tried).any():
+        return move
+    odds = tuned_odds(window, bool(move.kicks))
+    return dataclasses.replace(move, odds=np.asarray(odds, np.float64))
 
 
 def _with_force(problem: Problem, evaluations_per_jump: float) -> list[Move]:
@@ -166,6 +170,7 @@ def cheapest(problem: Problem, run: Run, window: Window) -> Run:
             continue
         run = take_sweep(problem, reopen(problem, run.with_learning(move=move)))
         assert run.learning is not None
-        if (found := price(run, run.learning.window)) < lowest:
-            best, lowest = retuned(move, run.learning.window), found
+        window = jax.device_get(dataclasses.replace(run.learning.window, renewed=None))
+        if (found := price(run, window)) < lowest:
+            best, lowest = retuned(move, window), found
     return run.with_learning(move=best, next_trial=3 * run.steps)

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 from rcadjax.base import AnyArray, Array, PyTree, node, static
 from rcadjax.density.device import DeviceDensity, forgiving, relative
@@ -18,7 +18,7 @@ from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, on_callers_thread
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble.blocks import Block, Task, map_blocks, rows_computed
-from rcadjax.ensemble.devices import AXIS, distribute, platform
+from rcadjax.ensemble.devices import AnyMesh, by_particle, distribute, platform
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.plan import make_plan, quick_jit
 from rcadjax.frames import axes as linear
@@ -26,7 +26,7 @@ from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
 
 # The frame is learned with this many particles, however few or many are asked for.
-_FEWEST_LEARNERS, _MOST_LEARNERS = 256, 1024
+FEWEST_LEARNERS, MOST_LEARNERS = 256, 1024
 _SMALL_BATCH, _LARGE_BATCH = 16, 256
 
 
@@ -39,6 +39,16 @@ def _values(density: DeviceDensity, x: Array, layout: Layout) -> Array:
     return jax.vmap(density)(layout.unflatten(x))
 
 
+def evaluate_rows(density: Density, layout: Layout, frame: Affine, y: Array) -> tuple[Array, Array]:
+    """As a pure function: the position of each row, and its value less the frame's offset."""
+    x, log_jacobian = frame.place(frame.stretch(y))
+    if isinstance(density, HostDensity):
+        values = jax.vmap(lambda row: density.value(layout, None, row))(x)
+    else:
+        values = jax.vmap(density)(layout.unflatten(x))
+    return x, relative(values, frame.offset, log_jacobian).astype(x.dtype)
+
+
 @node
 class _Evaluate:
     density: DeviceDensity
@@ -46,9 +56,7 @@ class _Evaluate:
     layout: Layout = static()
 
     def __call__(self, block: Block) -> tuple[tuple[Array, Array], None]:
-        x, log_jacobian = self.frame.place(self.frame.stretch(block.inputs))
-        values = jax.vmap(self.density)(self.layout.unflatten(x))
-        return (x, relative(values, self.frame.offset, log_jacobian).astype(x.dtype)), None
+        return evaluate_rows(self.density, self.layout, self.frame, block.inputs), None
 
 
 @dataclasses.dataclass
@@ -67,7 +75,7 @@ class Problem:
     tolerance: float
     method: str
     num_starts: int | None
-    mesh: Mesh | None
+    mesh: AnyMesh | None
     budget: float = math.inf
     spent: int = 0
     lenient: bool = False  # whether a point at which the model raises counts as invalid
@@ -104,7 +112,7 @@ class Problem:
 
     @property
     def num_learners(self) -> int:
-        return min(max(self.num_particles, _FEWEST_LEARNERS), _MOST_LEARNERS)
+        return min(max(self.num_particles, FEWEST_LEARNERS), MOST_LEARNERS)
 
     @property
     def on_host(self) -> bool:
@@ -147,8 +155,8 @@ class Problem:
         if self.mesh is None:
             return jax.device_put(rows)
         even = len(jax.tree.leaves(rows)[0]) % self.mesh.size == 0
-        spec = PartitionSpec(AXIS) if even else PartitionSpec()
-        return jax.device_put(rows, NamedSharding(self.mesh, spec))
+        whole = NamedSharding(self.mesh, PartitionSpec())
+        return jax.device_put(rows, by_particle(self.mesh) if even else whole)
 
     def select(self, tree: PyTree, rows: np.ndarray) -> PyTree:
         """These rows of every leaf, on the devices."""

@@ -46,8 +46,7 @@ def with_new_flow(problem: Problem, run: Run, order: np.ndarray, rng: np.random.
     old, y = run.frame.axes.astype(np.float64), _bulk(run)
     root = linear.spectral(np.cov(y.T), lambda v: np.sqrt(np.maximum(v, 1e-4 * v.max()))) @ old
     scale = linear.spread(root)
-    triangle = np.linalg.qr((root / scale)[:, order], mode="r")
-    back = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
+    back = np.linalg.inv(linear.triangular((root / scale)[:, order]))
     back = np.where((np.abs(back) < 1) & ~np.eye(len(back), dtype=bool), 0, back)
     rank = np.argsort(order)
     axes = np.linalg.inv(back)[rank][:, rank] * scale

@@ -8,14 +8,15 @@ import numpy as np
 
 from rcadjax.base import AnyArray, namespace
 
-_POINTS, _SPACING = 8, 0.05
+POINTS, _SPACING = 8, 0.05
+NUM_LINES = 16  # for the `overall` noise
 
 
 def lines(starts: AnyArray, directions: AnyArray) -> AnyArray:
     """Evenly spaced points from each start. Spacings differ, so that noise cannot alias all."""
     directions = directions / namespace(directions).linalg.norm(directions, axis=1, keepdims=True)
     spacings = _SPACING * np.geomspace(0.8, 1.2, len(starts))
-    distances = np.outer(spacings, np.arange(_POINTS)).astype(starts.dtype)[..., None]
+    distances = np.outer(spacings, np.arange(POINTS)).astype(starts.dtype)[..., None]
     return (starts[:, None] + distances * directions[:, None]).reshape(-1, starts.shape[1])
 
 
@@ -25,21 +26,23 @@ def on_lines(values: AnyArray, swamping: bool = False) -> AnyArray:
     With `swamping`, only noise that hides the curvature counts. A line may then be far too long for
     the target's scale, and a steep smooth function is still not taken for noise.
     """
-    xp, values = namespace(values), values.reshape(-1, _POINTS)
+    xp, values = namespace(values), values.reshape(-1, POINTS)
     noise = xp.sqrt((xp.diff(values, 5) ** 2).mean(1) / 252)
     bends = xp.sign(xp.diff(values, 2))
     counted = xp.isfinite(noise) & ((bends[:, 1:] * bends[:, :-1] < 0).sum(1) >= 2 * swamping)
     return xp.where(counted, noise, 0)
 
 
-def overall(values: np.ndarray, precision: float) -> float:
+def overall(values: AnyArray, precision: float) -> AnyArray:
     """The roughest quarter of the lines is left out: they may have crossed a kink or a jump."""
-    noise = np.sort(on_lines(values))
+    xp = namespace(values)
+    noise = xp.sort(on_lines(values))
     quiet = noise[: 3 * len(noise) // 4]
     # Values rounded so coarsely that a whole line looks constant show no differences at all.
-    size = np.median(np.abs(values[values > values.max() - 1e3])) if values.max() > -np.inf else 0
-    spacing = precision * 2 ** np.floor(np.log2(max(size, 1e-300)))
-    return float(max(1.3 * np.sqrt((quiet**2).mean()), spacing / np.sqrt(12)))
+    near = values > values.max() - 1e3
+    size = xp.sort(xp.where(near, xp.abs(values), np.inf))[near.sum() // 2]
+    spacing = precision * 2 ** xp.floor(xp.log2(xp.where(near.any() & (size > 1), size, 1)))
+    return xp.maximum(1.3 * xp.sqrt((quiet**2).mean()), spacing / 12**0.5)
 
 
 def difference(roughness: float, tolerance: float) -> tuple[float, bool]:

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from rcadjax.base import USE_FLOAT64
+from rcadjax.base import USE_FLOAT64, AnyArray, namespace
 from rcadjax.density.device import IMPOSSIBLE
+from rcadjax.frames.bounds import Bounds
 from rcadjax.inference import checks
 from rcadjax.inference.problem import Problem
 
 _FIRST_LOOK, _SECOND_LOOK = 32, 1024  # draws
 # An error in the log-density that is too large, whether or not a moment is seen to move. Without a
 # Metropolis test it spoils the differences much sooner.
-_TOO_COARSE, _TOO_COARSE_TO_DIFFERENCE = 0.25, 0.05
+TOO_COARSE, _TOO_COARSE_TO_DIFFERENCE = 0.25, 0.05
 
 
 def _in_float64(problem: Problem, x: np.ndarray) -> np.ndarray:
@@ -46,7 +47,7 @@ def changed_moments(problem: Problem, draws: np.ndarray) -> str:
     shifts = np.hstack([scores, (scores**2 - 1) / 2]) * (change - change.mean())[:, None]
     shift = np.abs(shifts.mean(0))
     moved = (checks.excess(shifts) > 0) & (shift > problem.tolerance / 2)
-    limit = _TOO_COARSE if problem.method == "auto" else _TOO_COARSE_TO_DIFFERENCE
+    limit = TOO_COARSE if problem.method == "auto" else _TOO_COARSE_TO_DIFFERENCE
     if change.std() < limit and not moved.any():
         return ""
     return (
@@ -55,19 +56,26 @@ def changed_moments(problem: Problem, draws: np.ndarray) -> str:
     )
 
 
+def piles(bounds: Bounds, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """For each coordinate, whether the draws pile up on a bound, and whether on a few values."""
+    xp, (lower, upper) = namespace(x), bounds.interior(x.dtype)
+    distinct = 1 + (xp.diff(xp.sort(x, axis=0), axis=0) != 0).sum(0)
+    at_bound = ((x <= lower[None]) | (x >= upper[None])).sum(0)
+    return at_bound > len(x) // 50, distinct < min(len(x) // 2, 16)
+
+
 def piled_up(problem: Problem, x: np.ndarray) -> str:
     """Describe draws that the dtype cannot tell apart, from each other or from a bound."""
-    lower, upper = problem.bounds.interior(problem.layout.dtype)
-    at_bound = ((x <= lower) | (x >= upper)).mean(0)
-    if at_bound.max() > 0.02:
+    at_bound, alike = piles(problem.bounds, x)
+    if at_bound.any():
         return (
             f"the draws of {problem.name(at_bound.argmax())} pile up on a bound. Check the sign of "
             "`logdensity` and that it is proper there; if so, use float64"
         )
-    distinct = 1 + (np.diff(np.sort(x, axis=0), axis=0) != 0).sum(0)
-    if distinct.min() < min(len(x) / 2, 16):
+    if alike.any():
+        count = len(np.unique(x[:, alike.argmax()]))
         return (
-            f"the draws of {problem.name(distinct.argmin())} take only {distinct.min()} values in "
+            f"the draws of {problem.name(alike.argmax())} take only {count} values in "
             f"{problem.layout.dtype}. Centre and rescale that parameter, or use float64"
         )
     return ""

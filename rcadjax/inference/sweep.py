@@ -9,9 +9,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from rcadjax.base import AnyArray, Array, node, static
+from rcadjax import loops
+from rcadjax.base import AnyArray, Array, Scalar, node, static
 from rcadjax.density.positions import Layout
-from rcadjax.ensemble.blocks import Block, unfused
+from rcadjax.ensemble.blocks import Block
 from rcadjax.ensemble.moments import where_rows
 from rcadjax.frames.maps import Map
 from rcadjax.frames.memory import Memory
@@ -68,14 +69,14 @@ def _moves(
         jump = jnp.minimum(((proposal.z - z) ** 2).mean() / 2, 1)
         return Moves(proposal, level, level - here, there, jump)
 
-    drawn = unfused(lambda: Gaussian().draw(Stream(keys, step), 1, d, dtype, False), step)
+    drawn = loops.unfused(lambda: Gaussian().draw(Stream(keys, step), 1, d, dtype, False), step)
     return jax.vmap(one)(particles.y, particles.value, keys, drawn)
 
 
 def propose(
     test: Metropolis,
     warp: Map | Mixture,
-    step_size: Array,
+    step_size: Scalar,
     particles: Particles,
     root: Array,
     step: Array,
@@ -108,7 +109,7 @@ def settle(
     values: Array,
     memory: Memory,
     window: Window,
-    first_rung_is_independent: Array,
+    first_rung_is_independent: Array | bool,
 ) -> tuple[Particles, Memory, Window]:
     """Apply the test, given the proposals' positions and values, and take note of everything."""
     proposal, rows = moves.proposal, len(window.sums)

@@ -14,7 +14,7 @@ _FIRST_JUDGEMENT, _GROWTH = 8, 1.5  # of a window, for forgetting
 _STUCK = 3.0  # a log-weight at which a particle stays put for some twenty sweeps
 # Doubt of a flow's tails, in units of the tolerance, and for how many sweeps it calls for fits.
 # After that it may be a cliff, and only proposals that fall short gradually still count.
-_DOUBTS, _LASTING_DOUBT = ((1, 26), (3, 60)), 0.04
+_DOUBTS = ((1, 26), (3, 60))
 
 
 def judge(problem: Problem, run: Run, window: Window) -> tuple[Run, float]:
@@ -97,7 +97,7 @@ def _doubtful_tail(problem: Problem, run: Run, window: Window) -> str:
         return ""
     whole, gradual = checks.doubt(window)
     fresh = any(whole > most * problem.tolerance and run.steps < until for most, until in _DOUBTS)
-    if not fresh and not gradual > max(2 * problem.tolerance, _LASTING_DOUBT):
+    if not fresh and not gradual > checks.lasting_doubt(problem.tolerance):
         return ""
     name = problem.name_along(run.frame.axes, window.missed[0].argmax())
     return (

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from rcadjax import loops
 from rcadjax.base import AnyArray, Array, node
 from rcadjax.kernels.metropolis import LADDER
 
@@ -139,14 +140,18 @@ def _surprises(sweep: Sweep, typical: Array) -> Surprises:
 
 def record(window: Window, sweep: Sweep) -> Window:
     watched, dtype = len(window.sums), sweep.y.dtype
-    typical = jnp.sort(jnp.nan_to_num(sweep.log_weight[:watched], nan=-jnp.inf))[watched // 2]
-    typical = jnp.where(window.sweeps == 0, typical, window.typical)
+
+    def median() -> Array:
+        return jnp.sort(jnp.nan_to_num(sweep.log_weight[:watched], nan=-jnp.inf))[watched // 2]
+
+    typical = loops.cond(window.sweeps == 0, median, lambda: window.typical)
 
     def binned(y: Array, log_weight: Array, counted: Array) -> Array:
         place = jnp.round((log_weight - typical - float(BIN_CENTRES[0])) / BIN_WIDTH)
         place = jnp.where(place > 0, jnp.minimum(place, len(BIN_CENTRES) - 1), 0).astype(jnp.int32)
-        powers = _powers(jnp.where(place[:, None] > 0, y, 0))
-        return jnp.zeros_like(window.proposed).at[place].add(jnp.where(counted[:, None], powers, 0))
+        powers = _powers(jnp.where(((place > 0) & counted)[:, None], y, 0))
+        member = np.arange(len(BIN_CENTRES))[:, None] == jnp.where(counted, place, -1)[None]
+        return jnp.matmul(member.astype(dtype), powers, precision="highest")
 
     shortfall = typical + sweep.proposed_log_share - sweep.proposed_log_weight
     short = sweep.independent & jnp.isfinite(shortfall) & (shortfall > _SHORTFALL)

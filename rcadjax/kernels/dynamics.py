@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
+from rcadjax import loops
 from rcadjax.base import Array, Scalar, node, static
 
 # (x, v, F, noise) -> (x, v). The coefficients are bound first, so a loop computes them once.
@@ -171,12 +171,12 @@ class Hamiltonian:
         h = jnp.where(moving, angle / self.num_kicks, 0)
         cos, sin = jnp.cos(h / 2), jnp.sin(h / 2)
 
-        def leap(_: int, point: tuple[Array, Array]) -> tuple[Array, Array]:
+        def leap(_: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
             z, v = cos * point[0] + sin * point[1], cos * point[1] - sin * point[0]
             v = v + h * force(z)
             return cos * z + sin * v, cos * v - sin * z
 
-        return lax.fori_loop(0, self.num_kicks, leap, (z, v))
+        return loops.repeat(self.num_kicks, leap, (z, v))
 
 
 Dynamics = Overdamped | Underdamped

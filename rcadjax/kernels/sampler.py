@@ -1,14 +1,14 @@
 """A sampler as its factors: estimator, dynamics, frame and Metropolis test."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rcadjax.base import Array, Key, PyTree, Scalar, is_eager, is_traced, node, static
+from rcadjax import loops
+from rcadjax.base import Array, Key, PyTree, Scalar, is_eager, is_traced, node, static, warn
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.functions import Function
 from rcadjax.density.host.model import HostDensity
@@ -81,7 +81,7 @@ class Sampler:
     def check_rounding(self, layout: Layout, level: Scalar) -> None:
         """Warn if rounding error in the differences would rival the noise of the dynamics."""
         settings = jax.tree.leaves((self.step_size, self.fd_step, self.dynamics))
-        if self.metropolis is not None or any(map(is_traced, settings)):
+        if self.metropolis is not None or any(map(is_traced, settings)) or loops.manual_axes():
             return
         with jax.ensure_compile_time_eval():
             size = 0.0 if is_traced(level) else float(jnp.abs(level))
@@ -93,19 +93,17 @@ class Sampler:
             error = 2.0**-52 * (1 + size)
         if self.fd_step is None:
             if error > 0.1:
-                warnings.warn(
+                warn(
                     f"The log-density is about {size:.2g} in size at the start, so in "
                     f"{layout.dtype} its differences are lost to rounding. Subtract the constant "
                     "inside the model, start nearer the mode, or use float64.",
                     RuntimeWarning,
-                    stacklevel=3,
                 )
         elif not is_traced(length) and error * float(length) > 0.1 * self.fd_step:
-            warnings.warn(
+            warn(
                 f"With `fd_step`={self.fd_step:g} in {layout.dtype}, the finite difference is lost "
                 "to rounding. Leave `fd_step` as None, raise it, or use float64.",
                 RuntimeWarning,
-                stacklevel=3,
             )
 
 

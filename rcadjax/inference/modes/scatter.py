@@ -2,13 +2,34 @@
 
 import numpy as np
 
+from rcadjax.base import AnyArray, namespace
 from rcadjax.frames import axes as linear
+from rcadjax.frames.bounds import Bounds
 from rcadjax.inference.modes import peaks as known
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.state import Peak
 
 _POOL = 256  # points of each kind
 _MOST_GIVEN = 1024
+
+
+def sizes(bounds: Bounds, start: AnyArray, centre: AnyArray) -> AnyArray:
+    """How far to scatter each coordinate around the start, given a peak's centre.
+
+    A bounded parameter is on a log scale already. Another takes its scale from its own size.
+    """
+    xp = namespace(start, centre)
+    size = xp.maximum(xp.abs(start), xp.abs(centre - start))
+    return xp.where(start == 0, xp.maximum(size, 1), xp.where(bounds.limited, 1, size))
+
+
+def dullness(level: AnyArray, predicted: AnyArray, values: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Two scores, lowest for points far above their prediction, and for the high among those."""
+    xp, fall = namespace(values), level - values
+    expected = xp.maximum(level - predicted, 1e-9)
+    unexplained = xp.isfinite(values) & ~(xp.abs(values - predicted) < 1)
+    ratio = xp.where(unexplained, fall / expected, np.inf)
+    return ratio, xp.where(unexplained, ratio * xp.abs(fall), np.inf)
 
 
 def _kinds(
@@ -36,10 +57,8 @@ def _kinds(
         a, b, c = np.array([peak.top for peak in peaks])[rng.integers(len(peaks), size=(3, 64))]
         kinds.append((np.vstack([a + b - c, np.where(rng.random(a.shape) < 0.5, a, b)]), 2))
 
-    # A bounded parameter is on a log scale already. Another takes its scale from its own size.
     start = problem.start[0]
-    size = np.maximum(np.abs(start), np.abs(kept[0].centre - start))
-    size = np.where(problem.bounds.limited | (start == 0), np.maximum(size * (start == 0), 1), size)
+    size = sizes(problem.bounds, start, kept[0].centre)
     kinds.append((start + size * noise(_POOL, 0.3, 3), 3))
 
     # A change of sign is a common symmetry. In a box it leads to the other side of an angle's seam.
@@ -54,14 +73,11 @@ def _kinds(
 
 
 def _ranked(peaks: tuple[Peak, ...], u: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Rows by turns from two orders: the most above their prediction, and the high among those."""
+    """Rows by turns from the two orders of `dullness`."""
     level = max(peak.level for peak in peaks)
-    predicted = known.log_gaussians(peaks, u).max(0)
-    fall, expected = level - values, np.maximum(level - predicted, 1e-9)
-    orders = np.argsort(fall / expected), np.argsort(fall * np.abs(fall) / expected)
-    rows = np.array(list(dict.fromkeys(np.column_stack(orders).ravel())))
-    explained = np.abs(values - predicted) < 1
-    return rows[(np.isfinite(values) & ~explained)[rows]]
+    scores = dullness(level, known.log_gaussians(peaks, u).max(0), values)
+    rows = np.array(list(dict.fromkeys(np.argsort(scores).T.ravel())))
+    return rows[scores[0][rows] < np.inf]
 
 
 def starts(

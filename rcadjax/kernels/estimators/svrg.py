@@ -1,7 +1,6 @@
 """The stochastic variance-reduced gradient of Ding and Li's journal paper (JMLR 22, 2021)."""
 
-from jax import lax
-
+from rcadjax import loops
 from rcadjax.base import Array, node, static
 from rcadjax.density.oracle import Oracle, pick
 from rcadjax.kernels.coordinates import Uniform
@@ -31,4 +30,4 @@ class Svrg(Estimator):
             new, level = oracle.partials(r.coordinates)
             return Flux(r.place(old + r.weight * (new - old), memory), memory, level)
 
-        return lax.cond(stream.step % (self.epoch or oracle.dimension) == 0, refresh, correct)
+        return loops.cond(stream.step % (self.epoch or oracle.dimension) == 0, refresh, correct)
