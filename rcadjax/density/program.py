@@ -11,6 +11,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from rcadjax import loops
+from rcadjax.density import meshes
+
 # The parameters in which custom_jvp and custom_vjp keep their rules, as Python functions.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 _PLAIN = (type(None), bool, int, str, bytes)
@@ -25,11 +28,14 @@ class Program:
 
     def __init__(self, jaxpr: Any, differentiated: bool) -> None:
         self.jaxpr = jaxpr
+        self._local = bool(loops.manual_axes())  # traced inside the caller's shard_map
         self._key = _jaxpr_key(jaxpr, differentiated)
         self._hash = hash(self._key)
 
     def __call__(self, *arguments: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(self.jaxpr, [], *arguments)
+        if self._local:
+            return jax.core.eval_jaxpr(self.jaxpr, [], *arguments)
+        return meshes.evaluate(self.jaxpr, arguments)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key

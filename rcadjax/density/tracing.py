@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import DropVar, Jaxpr, Literal, Var, jaxprs_in_params
 
+from rcadjax import loops
 from rcadjax.base import PyTree, node, static
+from rcadjax.density import meshes
 from rcadjax.density.program import Program
 
 # Beyond this many, unpacking a model's Python floats would take longer than compiling them in.
@@ -36,7 +38,7 @@ class Traced:
 
     def __call__(self, argument: PyTree) -> PyTree:
         leaves = zip(jax.tree.leaves(argument), self.signature[1], strict=True)
-        inputs = [jnp.asarray(leaf, like.dtype) for leaf, like in leaves]
+        inputs = loops.varying([jnp.asarray(leaf, like.dtype) for leaf, like in leaves])
         scalars = _unpack(self.scalars)
         return self.result.unflatten(self.program(*self.arrays, *scalars, *inputs))
 
@@ -223,7 +225,11 @@ def trace(
     Every array that the function reads passes through `adjust` first.
     """
     data, form = jax.tree.map(_fresh, data), signature(example)
-    closed, shapes = make_jaxpr(function, data, form[0].unflatten(form[1]))
+    example = form[0].unflatten(form[1])
+    if loops.manual_axes():
+        example = loops.varying(loops.zeros_like(example))
+    closed, shapes = make_jaxpr(function, data, example)
+    closed = meshes.without_mesh(closed)
     jaxpr, leaves, rewrite = closed.jaxpr, jax.tree.leaves(data), _Rewrite()
     given = [rewrite.array(v.aval, leaf) for v, leaf in zip(jaxpr.invars, leaves, strict=False)]
     inputs = jaxpr.invars[len(leaves) :]

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
+from rcadjax import loops
 from rcadjax.base import Array, PyTree, is_eager, x64_enabled
-from rcadjax.ensemble.devices import AXIS, num_devices, padded
+from rcadjax.ensemble.devices import constrain, num_devices, padded, share
 from rcadjax.ensemble.moments import merge, where_rows
 from rcadjax.ensemble.plan import Plan, even_size
 
@@ -26,19 +27,6 @@ class Block(NamedTuple):
 
 # A callable pytree: Block -> (new rows, a pytree of Moments).
 Task = Callable[[Block], tuple[PyTree, PyTree]]
-
-
-def unfused(function: Callable[..., PyTree], counter: Array, *arguments: PyTree) -> PyTree:
-    """Call `function` in a branch that is always taken, since `counter` is never -1.
-
-    XLA must then store its arguments and results. On CPU it fuses through an optimisation barrier.
-    """
-    shapes = jax.eval_shape(function, *arguments)
-    return lax.cond(counter != -1, function, lambda *_: _zeros(shapes), *arguments)
-
-
-def _zeros(like: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
 
 
 def _slice(tree: PyTree, start: Array, size: int) -> PyTree:
@@ -92,12 +80,12 @@ def _sweep(
         start = jnp.minimum(due, count - size)
         part = block(None if rows is None else carry[0], start, due - start)
         # If reads of one array were fused into writes of another, each block would copy both whole.
-        new, sums = unfused(apply, due, task, part) if plan.on_cpu else apply(task, part)
+        new, sums = loops.unfused(apply, due, task, part) if plan.on_cpu else apply(task, part)
         written = _paste(carry[0], new, start, due - start if count % size else None)
         return written, merge(carry[1], sums)
 
-    carry = (_blank(made, count) if rows is None else rows, _zeros(sums))
-    return lax.fori_loop(0, -(-count // size), visit, carry)
+    carry = (_blank(made, count) if rows is None else rows, loops.zeros_like(sums))
+    return loops.repeat(-(-count // size), visit, carry)
 
 
 def _whole(
@@ -105,19 +93,23 @@ def _whole(
 ) -> tuple[PyTree, PyTree]:
     if plan.mesh is None:
         return _sweep(task, inputs, rows, 0, (0, count), count, plan)
-    local = padded(count, plan.mesh) // plan.mesh.size
+    local, axes = padded(count, plan.mesh) // plan.mesh.size, plan.mesh.axis_names
 
     def on_device(task: Task, inputs: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
-        first = lax.axis_index(AXIS) * local
+        first = lax.axis_index(axes) * local
         rows, sums = _sweep(task, inputs, rows, first, (0, count), local, plan)
         if not jax.tree.leaves(sums):
             return rows, sums
         # The only communication: one gather of each device's sums, after all the steps.
-        gathered = lax.all_gather(sums, AXIS)
-        nothing = _zeros(sums)
-        return rows, lax.scan(lambda total, part: (merge(total, part), None), nothing, gathered)[0]
+        gathered = lax.all_gather(sums, axes)
+        nothing = loops.zeros_like(sums)
+        return rows, loops.scan(lambda total, part: (merge(total, part), None), nothing, gathered)[
+            0
+        ]
 
-    split, shared = PartitionSpec(AXIS), PartitionSpec()
+    split, shared = PartitionSpec(axes), PartitionSpec()
+    if plan.mesh.explicit_axes:
+        task = constrain(task, NamedSharding(plan.mesh, shared))
     return jax.shard_map(
         on_device,
         mesh=plan.mesh,
@@ -160,9 +152,8 @@ def _on_threads(
 ) -> tuple[PyTree, PyTree]:
     """XLA runs a loop of small blocks on one core, so give each core a program of its own."""
     size, x64 = _share_size(count, plan), x64_enabled()
-    task = jax.tree.map(jnp.asarray, task)
-    share = _jit(_share, (4, 5, 6), False, plan.compiler_options)
-    program = share.lower(task, inputs, rows, np.int32(0), count, size, plan).compile()
+    part_of = _jit(_share, (4, 5, 6), False, plan.compiler_options)
+    program = part_of.lower(task, inputs, rows, np.int32(0), count, size, plan).compile()
 
     def work(due: int, rows: PyTree) -> tuple[PyTree, PyTree]:
         with jax.enable_x64(x64):  # the setting may be local to the calling thread
@@ -188,6 +179,7 @@ def map_blocks(
     """Return the task's rows for `count` particles, and its sums merged over them."""
     if not is_eager(task, inputs, rows):
         return _whole_traced(task, inputs, rows, count, plan)
+    task = share(task, plan.mesh, (inputs, rows))
     if plan.threads > 1:
         return _on_threads(task, inputs, rows, count, plan, donate)
     result = _jit(_whole, (3, 4), donate, plan.compiler_options)(task, inputs, rows, count, plan)

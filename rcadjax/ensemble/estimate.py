@@ -1,6 +1,5 @@
 """`estimate`: more particles than fit in memory, a batch at a time."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from rcadjax.base import Array, Key, PyTree, is_eager
+from rcadjax.base import Array, Key, PyTree, is_eager, warn, with_own_transfers
 from rcadjax.density.functions import as_function
 from rcadjax.density.oracle import reporting_failures
 from rcadjax.density.positions import Layout, check_finite
@@ -40,6 +39,7 @@ class Estimate(NamedTuple):
     num_diverged: Array
 
 
+@with_own_transfers
 def estimate(
     rng_key: Key,
     sampler: Sampler,
@@ -92,11 +92,10 @@ def estimate(
         _, tally = map_blocks(Partial(Batch.complete, batch(0), advance), None, None, count, plan)
     result = _report(tally)
     if eager and result.num_diverged:
-        warnings.warn(
+        warn(
             f"{int(result.num_diverged):,} of {count:,} particles diverged, so the mean is NaN. "
             "Lower `step_size`, or check where `logdensity` is not finite.",
             RuntimeWarning,
-            stacklevel=2,
         )
     return result
 

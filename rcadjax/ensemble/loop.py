@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from rcadjax import loops
 from rcadjax.base import AnyArray, Array, PyTree, node, static
 from rcadjax.density.positions import Layout
 from rcadjax.density.tracing import Traced
 from rcadjax.ensemble import moments
-from rcadjax.ensemble.blocks import Block, unfused
+from rcadjax.ensemble.blocks import Block
 from rcadjax.kernels.langevin import Kernel
 from rcadjax.kernels.random import Stream
 from rcadjax.kernels.sampler import Sampler
@@ -31,7 +31,7 @@ def draw_block(kernel: Kernel, keys: Array, step: Array, on_cpu: bool) -> Array:
     # The longer axis goes last, where the vector unit works.
     particles_last = kernel.layout.size < min(len(keys), 200)
     # Fused into its consumers, the generator would run once for each, and often not vectorised.
-    drawn = unfused(lambda: kernel.draw(Stream(keys, step), particles_last), step)
+    drawn = loops.unfused(lambda: kernel.draw(Stream(keys, step), particles_last), step)
     return drawn.T if particles_last else drawn
 
 
@@ -63,7 +63,7 @@ def scan_steps(
     def step(carry: tuple[State, PyTree], _: None) -> tuple[tuple[State, PyTree], None]:
         return block(*carry, keys, draw_block(kernel, keys, carry[0].step, on_cpu)), None
 
-    return lax.scan(step, (state, notes), length=count)[0] if count else (state, notes)
+    return loops.scan(step, (state, notes), length=count)[0] if count else (state, notes)
 
 
 def take_steps(kernel: Kernel, keys: Array, state: State, count: int, on_cpu: bool) -> State:
@@ -99,7 +99,7 @@ class Advance:
                 return state, jax.tree.map(lambda v: moments.block_sum(v, block.valid), values)
 
             length, remaining = divmod(self.num_steps, self.every)
-            state, sums = lax.scan(stretch, state, length=length)
+            state, sums = loops.scan(stretch, state, length=length)
             trace = jax.tree.map(lambda total: moments.from_sum(total, block.valid), sums)
         state = take_steps(kernel, keys, state, remaining, self.on_cpu)
         diverged = diverged | has_diverged(state)

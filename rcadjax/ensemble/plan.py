@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import Mesh
 
 from rcadjax.base import is_eager
 from rcadjax.density.positions import Layout
@@ -28,7 +27,7 @@ _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    mesh: Mesh | None
+    mesh: devices.AnyMesh | None
     on_cpu: bool
     cost: Footprint
     block: int  # the most particles that step together
@@ -87,7 +86,7 @@ def sweeps(sampler: Sampler, layout: Layout, num_steps: int) -> float:
 
 
 def make_plan(
-    cost: Footprint, layout: Layout, mesh: Mesh | None, num_particles: int, passes: float
+    cost: Footprint, layout: Layout, mesh: devices.AnyMesh | None, num_particles: int, passes: float
 ) -> Plan:
     """Plan for `passes` pairs of evaluations on each of `num_particles`."""
     on_cpu = devices.platform(mesh) == "cpu"

@@ -1,20 +1,39 @@
 """`init` and `run`: an ensemble of independent particles held in memory."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
-from rcadjax.base import MOST, Array, Key, PyTree, check_count, is_traced, node, static
+from rcadjax.base import (
+    MOST,
+    Array,
+    Key,
+    PyTree,
+    check_count,
+    is_traced,
+    node,
+    static,
+    with_own_transfers,
+)
 from rcadjax.density.functions import as_function
 from rcadjax.density.oracle import reporting_failures
 from rcadjax.density.positions import Layout, as_arrays, check_finite
 from rcadjax.ensemble import moments
 from rcadjax.ensemble.blocks import Block, map_blocks
-from rcadjax.ensemble.devices import capacity, check_fits, choose_mesh, distribute
+from rcadjax.ensemble.devices import (
+    AnyMesh,
+    capacity,
+    check_fits,
+    choose_mesh,
+    distribute,
+    first_rows,
+    num_devices,
+    present_mesh,
+)
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.loop import PARTICLE_AXES, Advance, over_particles, without_step
 from rcadjax.ensemble.plan import make_plan, sweeps
@@ -36,7 +55,7 @@ class Ensemble:
     keys: Array
     flags: Array
     num_particles: int = static()
-    mesh: Mesh | None = static()
+    mesh: AnyMesh | None = static()
 
     @property
     def position(self) -> PyTree:
@@ -58,10 +77,31 @@ class Ensemble:
         return self.state.step
 
     def _unpadded(self, tree: PyTree) -> PyTree:
-        if self.flags.shape[-1] == self.num_particles:
+        if self.flags.shape[-1] <= self.num_particles:  # fewer inside a caller's shard_map
             return tree
-        index = (slice(None),) * (self.flags.ndim - 1) + (slice(self.num_particles),)
-        return jax.tree.map(lambda leaf: leaf[index], tree)
+        axis = self.flags.ndim - 1
+        return jax.tree.map(lambda leaf: first_rows(leaf, self.num_particles, axis), tree)
+
+    def __deepcopy__(self, _: object) -> "Ensemble":
+        return jax.tree.map(jnp.copy, self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Devices cannot be pickled, so the particles are split afresh where they are loaded."""
+        rows = self._unpadded((without_step(self.state), self.keys, self.flags))
+        return _restore, (*jax.device_get((rows, self.step)), num_devices(self.mesh))
+
+
+def _restore(rows: PyTree, step: np.ndarray, most_devices: int) -> Ensemble:
+    flags, devices = rows[-1], jax.local_devices()[:most_devices]
+    mesh = choose_mesh(devices, False) if len(devices) > 1 and flags.ndim == 1 else None
+    for leaf in jax.tree.leaves(rows):
+        if jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype:
+            raise ValueError(
+                "This ensemble is in float64. Before loading it, call "
+                'jax.config.update("jax_enable_x64", True).'
+            )
+    state, keys, split = jax.tree.map(lambda leaf: distribute(leaf, leaf.dtype, mesh), rows)
+    return Ensemble(state._replace(step=jnp.asarray(step)), keys, split, flags.shape[-1], mesh)
 
 
 def start_particles(kernel: Kernel, positions: PyTree, keys: Array) -> tuple[State, Array]:
@@ -116,6 +156,7 @@ def count_particles(positions: PyTree, name: str) -> int:
     return shapes[0][0]
 
 
+@with_own_transfers
 def init(
     rng_key: Key, sampler: Sampler, positions: PyTree, *, devices: Sequence[Any] | None = None
 ) -> Ensemble:
@@ -170,6 +211,7 @@ def _check_match(sampler: Sampler, ensemble: Any) -> None:
         )
 
 
+@with_own_transfers
 def run(
     sampler: Sampler,
     ensemble: Ensemble,
@@ -194,13 +236,14 @@ def run(
     check_sampler(sampler)
     _check_match(sampler, ensemble)
     num_steps, every = check_size("num_steps", num_steps, 0), check_size("every", every, 1)
-    state, count, mesh = ensemble.state, ensemble.num_particles, ensemble.mesh
+    state, count = ensemble.state, min(ensemble.num_particles, len(ensemble.flags))
     if any(
         not is_traced(leaf) and getattr(leaf, "is_deleted", bool)()
         for leaf in jax.tree.leaves(state)
     ):
         raise ValueError("`ensemble` was donated to an earlier run. Use the one that it returned.")
     check_steps_left(state.step, num_steps)
+    mesh = present_mesh(ensemble.mesh, ensemble.flags)
     layout = Layout.of(state.position, batched=1)
     room = capacity(mesh)
     held = count * particle_bytes(sampler, layout)
@@ -225,7 +268,7 @@ def run(
         (new, flags), sums = map_blocks(task, ensemble.keys, rows, count, plan, donate)
     new = new._replace(step=_later(state.step, np.int32(num_steps)))
     trace = None if sums is None else moments.means(sums)
-    return Ensemble(new, ensemble.keys, flags, count, mesh), trace
+    return dataclasses.replace(ensemble, state=new, flags=flags), trace
 
 
 @jax.jit

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,13 +18,15 @@ from rcadjax.base import (
     check_count,
     check_positive,
     is_eager,
+    warn,
+    with_own_transfers,
     x64_enabled,
 )
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import as_density
 from rcadjax.density.positions import Layout, as_arrays, check_finite
 from rcadjax.density.precision import in_float64
-from rcadjax.ensemble.devices import capacity, check_fits, choose_mesh
+from rcadjax.ensemble.devices import capacity, check_fits, choose_mesh, outside_any_mesh
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.run import count_particles
 from rcadjax.frames.read_bounds import read_bounds
@@ -46,6 +47,8 @@ _DEFAULT_GRADIENTS = 5000  # for each particle; the paper's samplers get ten tim
 _WORKING_ARRAYS = 50  # float64 arrays of particles x d that a run may hold at once
 
 
+@with_own_transfers
+@outside_any_mesh
 def sample(
     rng_key: Key,
     logdensity: LogDensity,
@@ -95,8 +98,9 @@ def sample(
     """
     if not is_eager():
         raise TypeError(
-            "`sample` makes decisions in Python, so it cannot run under jit or vmap. Call it once "
-            "outside, and use its `sampler` with rcadjax.init and rcadjax.run inside."
+            "`sample` makes decisions in Python, so it cannot run under jit or vmap. Use "
+            "rcadjax.fit there; or call it once outside, and use its `sampler` with rcadjax.init "
+            "and rcadjax.run inside."
         )
     model = as_density(logdensity)
     # A host model works in float64, so the positions do too, whether or not x64 is on.
@@ -152,7 +156,7 @@ def sample(
     result = make_result(outcome, layout, sampler)
     if outcome.obstacle or outcome.remark:  # a missing evidence alone is no cause for alarm
         opening = "" if result.converged else "`sample` has not converged. "
-        warnings.warn(opening + result.message, stacklevel=2)
+        warn(opening + result.message)
     return result
 
 
