@@ -4,6 +4,7 @@ from rcadjax import targets, theory
 from rcadjax.density.host.model import host
 from rcadjax.ensemble.estimate import estimate
 from rcadjax.ensemble.run import Ensemble, init, run
+from rcadjax.inference.fit import Fit, fit
 from rcadjax.inference.result import Result
 from rcadjax.inference.resume import load
 from rcadjax.inference.sample import sample
@@ -23,9 +24,11 @@ from rcadjax.kernels.samplers import (
 
 __all__ = [
     "Ensemble",
+    "Fit",
     "Result",
     "Sampler",
     "estimate",
+    "fit",
     "host",
     "init",
     "lmc_o",

@@ -1,0 +1,1 @@
+"""The stages of `sample` on a fixed schedule, with no decisions in Python, for `fit`."""
