@@ -7,6 +7,7 @@ is squared or solved before they have been brought to one scale.
 from collections.abc import Callable
 
 from rcadjax.base import AnyArray, namespace
+from rcadjax.frames.lapack import never_batched
 
 # Above this dimension, a d x d matrix costs more than it tends to save.
 DENSE_LIMIT = 1024
@@ -50,6 +51,7 @@ def rescale(change: AnyArray, axes: AnyArray) -> AnyArray:
     return change[:, None] * axes if axes.ndim == 2 else change * axes
 
 
+@never_batched
 def log_volume(axes: AnyArray) -> AnyArray:
     xp, scale = namespace(axes), spread(axes)
     return xp.log(scale).sum() + (xp.linalg.slogdet(axes / scale[None])[1] if axes.ndim == 2 else 0)
@@ -70,6 +72,7 @@ def aligned(axes: AnyArray) -> AnyArray:
     return (directions.T * lengths[None]) @ directions * scale[None]
 
 
+@never_batched
 def triangular(axes: AnyArray) -> AnyArray:
     """Axes of the same Gaussian, of which each moves one parameter and those after it."""
     xp, scale = namespace(axes), spread(axes)

@@ -54,10 +54,11 @@ class Bounds:
 
         x, log_slope = u, xp.zeros_like(u)
         if one_sided.any():
-            growth = xp.exp(xp.minimum(u, float(np.log(np.finfo(u.dtype).max)) - 1))
+            # Where x stops short of overflow its Jacobian must stop too, or it would make mass.
+            power = xp.minimum(u, float(np.log(np.finfo(u.dtype).max)) - 1)
             edge, direction = np.where(below, lower, upper), np.where(below, 1.0, -1.0)
-            x = xp.where(row(one_sided), row(edge) + row(direction) * growth, x)
-            log_slope = xp.where(row(one_sided), u, log_slope)
+            x = xp.where(row(one_sided), row(edge) + row(direction) * xp.exp(power), x)
+            log_slope = xp.where(row(one_sided), power, log_slope)
         if boxed.any():
             width = np.where(boxed, upper - lower, 1.0)
             odds = xp.exp(-xp.abs(u))

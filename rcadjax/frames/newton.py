@@ -11,6 +11,7 @@ from jax import lax
 from rcadjax import loops
 from rcadjax.base import Array
 from rcadjax.frames import fitting, small
+from rcadjax.frames.lapack import never_batched
 from rcadjax.frames.memory import Memory
 from rcadjax.frames.small import SmallWarp
 
@@ -18,6 +19,12 @@ _LENGTHS = (0.0, 0.08, 0.35, 1.0)  # of a step; the best is taken
 # Levenberg-Marquardt damping, absolute and relative. It shortens a step and does not move the fit.
 _STIFFNESS, _DAMPING = 3.0, 1e-4
 _SMALLEST_SCALE = 0.2  # of the loss: errors in the log-density below it count as least squares
+
+
+@never_batched
+def _solve(hessian: Array, slope: Array) -> Array:
+    factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), slope)
 
 
 def improve(
@@ -71,9 +78,7 @@ def improve(
     slope = jacobian @ (pull + liking) - pull.sum() * centre
     unit = (jnp.diag(hessian) + _STIFFNESS) ** -0.5
     hessian = hessian * unit[:, None] * unit[None] + jnp.diag(_STIFFNESS * unit**2 + _DAMPING)
-    step = unit * jax.scipy.linalg.cho_solve(
-        (lax.linalg.cholesky(hessian, symmetrize_input=False), True), unit * slope
-    )
+    step = unit * _solve(hessian, unit * slope)
     shift = pull.sum() / (1e-9 + firmness.sum()) - centre @ step
 
     def loss(length: Array, fitted: Array) -> Array:

@@ -48,17 +48,20 @@ def renewal(window: Window, independent_share: AnyArray, tolerance: float) -> Re
         deviations = second - 2 * mean[None] * first + count * mean[None] ** 2
         return (count + deviations / xp.maximum(square - mean**2, 1e-30)[None]) / 2
 
+    # JAX remembers the dtype that it first gave a NumPy array, even after x64 is switched on.
+    tables = (_HORIZONS, _WEIGHTS, _ACCEPTANCE)
+    horizons, weights, acceptance = (t if xp is np else t.astype(mean.dtype) for t in tables)
     counts = window.proposed[:, 0]
     total = xp.maximum(counts.sum(), 1)
-    rate = independent_share * (_ACCEPTANCE @ counts) / total
-    target = _WEIGHTS[:, None] * importance(window.proposed) / xp.maximum(_WEIGHTS @ counts, 1e-30)
-    later = (1 - rate[None]) ** _HORIZONS[:, None]
+    rate = independent_share * (acceptance @ counts) / total
+    target = weights[:, None] * importance(window.proposed) / xp.maximum(weights @ counts, 1e-30)
+    later = (1 - rate[None]) ** horizons[:, None]
     missing = xp.maximum(
         (later * (1 - rate[None]) ** window.sweeps) @ target,
         later @ importance(window.waiting) / window.ensemble[0],
     )
-    enough = total * (1 + _HORIZONS / window.sweeps) >= _PROPOSALS / tolerance
-    left = xp.where(enough & (missing.max(1) <= tolerance / 2), _HORIZONS, np.inf).min()
+    enough = total * (1 + horizons / window.sweeps) >= _PROPOSALS / tolerance
+    left = xp.where(enough & (missing.max(1) <= tolerance / 2), horizons, np.inf).min()
     time = ((2 / xp.maximum(rate, 1e-9) - 1) @ target / xp.maximum(target.sum(0), 1e-30)).max()
     return Renewal(missing[0], left, time)
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from rcadjax.base import AnyArray, namespace, node
 from rcadjax.frames import axes as linear
+from rcadjax.frames.lapack import never_batched
 from rcadjax.inference import curvature, roughness
 
 Evaluate = Callable[[AnyArray], AnyArray]  # from rows of points to their log-densities
@@ -230,7 +231,7 @@ def turn(evaluate: Evaluate, climb: Climb) -> Climb:
     hessian = xp.where(usable, hessian, xp.eye(len(hessian), dtype=hessian.dtype))
     # Rounding must not choose the eigenvectors, so ties are broken and signs are fixed.
     ramp = np.sqrt(np.linspace(0.1, 1, len(hessian), dtype=hessian.dtype))
-    vectors = xp.linalg.eigh(hessian + _TIE_BREAK * np.diag(ramp))[1]
+    vectors = never_batched(xp.linalg.eigh)(hessian + _TIE_BREAK * np.diag(ramp))[1]
     vectors = xp.where((ramp @ vectors)[None] < 0, -vectors, vectors)
     # The floor lets one turn lengthen an axis a hundredfold. The next survey measures it afresh.
     values = (vectors * (hessian @ vectors)).sum(0)

@@ -27,9 +27,9 @@ def log_mean(weights: Weights) -> AnyArray:
     return weights.log_sum - namespace(weights.count).log(weights.count)
 
 
-def log_integral(weights: Weights, axes: AnyArray, offset: AnyArray) -> AnyArray:
-    normal = axes.shape[-1] * math.log(2 * math.pi) / 2
-    return log_mean(weights) + linear.log_volume(axes) + normal + offset
+def log_integral(weights: Weights, log_volume: AnyArray, d: int, offset: AnyArray) -> AnyArray:
+    """`log_volume` and `offset` are those of the frame."""
+    return log_mean(weights) + log_volume + d * math.log(2 * math.pi) / 2 + offset
 
 
 def estimate(problem: Problem, run: Run) -> Evidence:
@@ -52,7 +52,8 @@ def estimate(problem: Problem, run: Run) -> Evidence:
     # to be missing, and the upward bias from noise in the log-density.
     biases = weights.unreached, problem.tolerance / 4, run.roughness**2 / 2
     variance = max(1 / effective - 1 / weights.count, 0) + sum(bias**2 for bias in biases)
-    found = log_integral(weights, run.frame.axes.astype(np.float64), float(run.frame.offset))
+    log_volume = linear.log_volume(run.frame.axes.astype(np.float64))
+    found = log_integral(weights, log_volume, problem.dimension, float(run.frame.offset))
     return Evidence(float(found), math.sqrt(variance))
 
 

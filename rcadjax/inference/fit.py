@@ -26,7 +26,7 @@ from rcadjax.ensemble.devices import with_auto_axes
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
 from rcadjax.frames.read_bounds import read_bounds
-from rcadjax.inference import evidence
+from rcadjax.inference import ascent, evidence
 from rcadjax.inference.fixed import climbs, faults
 from rcadjax.inference.fixed.rounds import Rounds, Schedule
 from rcadjax.inference.problem import FEWEST_LEARNERS, evaluate_rows
@@ -116,22 +116,22 @@ def _fit(
     keys = jax.random.split(jax.random.wrap_key_data(root, impl="threefry2x32"))
     zeros = np.zeros(layout.size, layout.dtype)
     plain = Affine(zeros, zeros + 1, zeros[0], bounds)
+    horizon = ascent.horizon(bounds, start, layout.dtype)
 
     def unconstrained(u: Array) -> Array:
-        values = evaluate(plain, u)[1]
-        return jnp.where(jnp.isfinite(values) & jnp.isfinite(u).all(1), values, -jnp.inf)
+        values, near = evaluate(plain, u)[1], jnp.abs(u) <= horizon[None]
+        return jnp.where(jnp.isfinite(values) & near.all(1), values, -jnp.inf)
 
     with jax.default_matmul_precision("highest"):
         peaks = climbs.search(keys[0], unconstrained, bounds, start, schedule.legs)
         best = peaks.best()
-        rounds = Rounds(
-            evaluate, Affine(best.centre, best.axes, best.level, bounds), root, schedule
-        )
+        frame = Affine(best.centre, best.axes, best.level, bounds)
+        rounds = Rounds(evaluate, frame, best.inverse, root, schedule)
         end = rounds.run()
         found = faults.find(keys[1], rounds, end, peaks, start)
     converged, weights = ~jnp.stack(found).any(), end.window.weights
     assert weights is not None
-    log_evidence = evidence.log_integral(weights, best.axes, best.level)
+    log_evidence = evidence.log_integral(weights, best.log_volume, layout.size, best.level)
     cost = (
         climbs.cost(layout.size, schedule.legs) + schedule.sweeps * schedule.particles + faults.COST
     )

@@ -8,6 +8,7 @@ from scipy.stats import truncnorm
 
 import rcadjax
 from rcadjax.density.positions import Layout, as_arrays
+from rcadjax.frames.bounds import Bounds
 from rcadjax.frames.read_bounds import read_bounds
 from tests.helpers import assert_moments
 
@@ -90,3 +91,9 @@ def test_scipys_pairs_give_the_truncated_moments():
         )
     assert caught[0].filename == __file__
     assert_moments(result, exact.mean(), exact.std())
+
+
+def test_there_is_no_false_mass_where_a_bounded_parameter_would_overflow():
+    x, log_slope = Bounds((0.0,), (np.inf,)).constrain(np.float32([[0], [100], [1e4], [1e30]]), np)
+    log_normal = -(np.log(x[:, 0]) ** 2) / 2 - np.log(x[:, 0]) + log_slope
+    assert (log_normal[1:] < log_normal[0] - 1000).all()

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import rcadjax
-from tests.helpers import quadratic, z_score
+from tests.helpers import finish, quadratic, start_python, z_score
 
 LOG_TWO_PI, SEEDS = np.log(2 * np.pi), 24
 
@@ -102,6 +102,19 @@ def test_right_or_flagged_and_each_on_its_own():
     alone, beside = (jax.tree.leaves(fits_of(numbers)) for numbers in (good, mixed))
     for a, b in zip(alone, beside, strict=True):
         np.testing.assert_array_equal(a[~spoilt], b[~spoilt])
+
+
+@pytest.mark.study
+def test_a_large_batch_on_two_devices_does_not_deadlock():
+    """In a process of its own, which is killed if it hangs."""
+    code = """if True:
+        import jax, numpy as np, rcadjax
+        one = lambda at: rcadjax.fit(0, lambda x: -((x - at) ** 2).sum(), np.zeros(3), num_rounds=4)
+        mesh = jax.make_mesh((2,), ("i",))
+        centres = jax.device_put(np.linspace(-9, 9, 512), jax.NamedSharding(mesh, jax.P("i")))
+        print(np.asarray(jax.jit(jax.vmap(one))(centres).converged).mean())
+    """
+    assert float(finish(start_python("-c", code, JAX_NUM_CPU_DEVICES="2"))) > 0.98
 
 
 @pytest.mark.study

@@ -10,6 +10,7 @@ from rcadjax import loops
 from rcadjax.base import Array, T
 from rcadjax.frames import axes as linear
 from rcadjax.frames.bounds import Bounds
+from rcadjax.frames.lapack import never_batched
 from rcadjax.inference import climb as climbs
 from rcadjax.inference.climb import Climb, Evaluate
 from rcadjax.inference.modes import scatter
@@ -26,6 +27,8 @@ class Peaks(NamedTuple):
     axes: Array
     level: Array  # the log-density at the centre
     score: Array  # its log-mass, up to a constant that all share
+    inverse: Array  # of the axes
+    log_volume: Array
 
     def best(self) -> "Peaks":
         return jax.tree.map(lambda leaf: leaf[self.score.argmax()], self)
@@ -33,11 +36,22 @@ class Peaks(NamedTuple):
     def log_shapes(self, u: Array) -> Array:
         """Each Gaussian's log-density at these points, less its value at the centre."""
 
-        def one(centre: Array, axes: Array) -> Array:
-            squares = (linear.shrink(u - centre[None], axes) ** 2).sum(1)
+        def one(centre: Array, inverse: Array) -> Array:
+            squares = (linear.stretch(u - centre[None], inverse) ** 2).sum(1)
             return jnp.where(jnp.isnan(squares), -jnp.inf, -squares / 2)
 
-        return jax.vmap(one)(self.centre, self.axes)
+        return jax.vmap(one)(self.centre, self.inverse)
+
+
+@never_batched
+def _invert(axes: Array) -> tuple[Array, Array]:
+    """The inverse and the log-volume, from one factorisation that serves all later stages."""
+    if axes.ndim == 1:
+        return 1 / axes, linear.log_volume(axes)
+    scale = linear.spread(axes)
+    factors = jax.scipy.linalg.lu_factor(axes / scale[None])
+    inverse = jax.scipy.linalg.lu_solve(factors, jnp.eye(len(axes), dtype=axes.dtype))
+    return inverse / scale[:, None], (jnp.log(scale) + jnp.log(jnp.abs(jnp.diag(factors[0])))).sum()
 
 
 def choose(condition: Array, chosen: T, other: T) -> T:
@@ -94,7 +108,8 @@ def search(key: Array, evaluate: Evaluate, bounds: Bounds, start: Array, legs: i
     keys = jax.random.split(key, 1 + NUM_CLIMBS)
     draws = jax.random.normal(keys[0], (climbs.NUM_DRAWS, d), dtype)
     nothing = jnp.full((), -jnp.inf, dtype)
-    blank = Peaks(start, climbs.begin(start, nothing, precision, draws).axes, nothing, nothing)
+    axes = climbs.begin(start, nothing, precision, draws).axes
+    blank = Peaks(start, axes, nothing, nothing, axes, nothing)
 
     def one(peaks: Peaks, number: Array) -> tuple[Peaks, None]:
         best = peaks.best()
@@ -108,7 +123,7 @@ def search(key: Array, evaluate: Evaluate, bounds: Bounds, start: Array, legs: i
         climb = _climb(evaluate, climb, legs)
         level = evaluate(climb.best_centre[None])[0]
         score = jnp.where(jnp.isfinite(climb.best_score), climb.best_score, -jnp.inf)
-        found = Peaks(climb.best_centre, climb.best_axes, level, score)
+        found = Peaks(climb.best_centre, climb.best_axes, level, score, *_invert(climb.best_axes))
         return jax.tree.map(lambda leaf, new: leaf.at[number].set(new), peaks, found), None
 
     blanks = jax.tree.map(lambda leaf: jnp.stack([leaf] * NUM_CLIMBS), blank)

@@ -42,9 +42,9 @@ def _unreached(key: Array, rounds: Rounds, end: Progress, peaks: Peaks) -> Array
     normals = jax.random.normal(key, (NUM_CLIMBS, _DRAWS, y.shape[1]), y.dtype)
     u = peaks.centre[:, None] + jax.vmap(linear.stretch)(normals, peaks.axes)
     u = u.reshape(-1, y.shape[1])
-    volumes = jax.vmap(linear.log_volume)(peaks.axes) - linear.log_volume(frame.axes)
+    volumes = peaks.log_volume - peaks.best().log_volume
     drawn = jax.nn.logsumexp(peaks.log_shapes(u) - volumes[:, None], 0) + math.log(_DRAWS)
-    points = linear.shrink(u - frame.centre[None], frame.axes)
+    points = linear.stretch(u - frame.centre[None], peaks.best().inverse)
     assert end.window.weights is not None
     values = rounds.evaluate(frame, points)[1] - evidence.log_mean(end.window.weights)
     z, log_slope = rounds.best_warp(end).inverse(points.T)

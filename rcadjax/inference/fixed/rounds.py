@@ -81,20 +81,21 @@ class Progress(NamedTuple):
     infinite: Array  # whether any move has met a log-density of +inf
 
 
-def _turns(axes: Array) -> Array | None:
+def _turns(axes: Array, inverse: Array) -> Array | None:
     """Rotations that make the axes triangular, in the parameters' order and in its reverse."""
     if axes.shape[-1] > small.DENSE_LIMIT:
         return None
-    both = jnp.stack([linear.triangular(axes), linear.triangular(axes[:, ::-1])[:, ::-1]])
-    return jax.vmap(lambda turned: linear.shrink(turned, axes))(both)
+    forward, backward = jax.vmap(linear.triangular)(jnp.stack([axes, axes[:, ::-1]]))
+    return linear.stretch(jnp.stack([forward, backward[:, ::-1]]), inverse)
 
 
 class Rounds:
     def __init__(
-        self, evaluate: EvaluateRows, frame: Affine, root: Array, schedule: Schedule
+        self, evaluate: EvaluateRows, frame: Affine, inverse: Array, root: Array, schedule: Schedule
     ) -> None:
+        """`inverse` is that of the frame's axes."""
         self.evaluate, self.frame, self.root, self.schedule = evaluate, frame, root, schedule
-        self.turns = _turns(frame.axes)
+        self.turns = _turns(frame.axes, inverse)
         self.empty = Window.empty(
             schedule.particles, schedule.watched, schedule.dimension, frame.centre.dtype
         )
