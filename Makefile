@@ -7,7 +7,7 @@ RUN = $(VENV)/bin/python -m
 PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) pytest --numprocesses 2 --dist worksteal
 
 .PHONY: demo test lint figures figure1 figure2 counterexample table1 bench million posteriors \
-	efficiency reliability inverse-problem test-experiments test-studies
+	efficiency reliability many-fits inverse-problem test-experiments test-studies
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
@@ -58,6 +58,9 @@ efficiency: $(VENV)/installed-experiments
 
 reliability: $(VENV)/installed-experiments
 	$(RUN) experiments.reliability $(addprefix --posteriordb ,$(POSTERIORDB)) $(ARGS)
+
+many-fits: $(VENV)/installed-experiments
+	$(RUN) experiments.many_fits $(ARGS)
 
 inverse-problem: $(VENV)/installed-experiments
 	$(RUN) experiments.inverse_problem $(ARGS)

@@ -3,6 +3,7 @@
 from rcadjax import targets, theory
 from rcadjax.density.host.model import host
 from rcadjax.ensemble.estimate import estimate
+from rcadjax.ensemble.plan import compiler_options
 from rcadjax.ensemble.run import Ensemble, init, run
 from rcadjax.inference.fit import Fit, fit
 from rcadjax.inference.result import Result
@@ -27,6 +28,7 @@ __all__ = [
     "Fit",
     "Result",
     "Sampler",
+    "compiler_options",
     "estimate",
     "fit",
     "host",

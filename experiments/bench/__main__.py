@@ -7,6 +7,7 @@ import jax
 from experiments import output
 from experiments.bench.contenders import Case
 from experiments.bench.host import host_overhead
+from experiments.bench.in_jit import in_jit
 from experiments.bench.scaling import scaling
 from experiments.bench.throughput import throughput
 from experiments.output import Row
@@ -14,7 +15,7 @@ from experiments.output import Row
 
 def main(arguments: list[str] | None = None) -> dict[str, list[Row]]:
     parser = output.parser(__doc__)
-    sections = ("quadratic", "logistic", "few", "scaling", "host")
+    sections = ("quadratic", "logistic", "few", "jit", "scaling", "host")
     parser.add_argument("--sections", nargs="+", choices=sections, default=sections)
     parser.add_argument("--dimensions", type=int, nargs="+", default=[10, 100, 1000, 10_000])
     parser.add_argument("--size", type=float, default=1.0, help="multiplies the particle counts")
@@ -42,6 +43,9 @@ def main(arguments: list[str] | None = None) -> dict[str, list[Row]]:
                 for n in (1, 16)
             ],
             rounds,
+        ),
+        "jit": lambda: in_jit(
+            [Case("quadratic", u, d, count(5e5 / d)) for u, d in grid], 200, 3 * rounds
         ),
         "scaling": lambda: scaling(count(80_000), 50, rounds),
         "host": lambda: host_overhead(count(200), 5, rounds),

@@ -50,15 +50,21 @@ class Silent:
         return (jnp.zeros(size, dtype),) * count
 
 
-def ours(case: Case, steps: int, noise: str = "gaussian", jit: bool = False) -> Loop:
+def ours(
+    case: Case, steps: int, noise: str = "gaussian", jit: Any = None, device: Any = None
+) -> Loop:
+    """`jit` is the compiler options of a jit around the run, or None for no jit."""
     build: Any = rcadjax.rcad_u if case.underdamped else rcadjax.rcad_o
     sampler = build(case.logdensity(), case.step_size, noise="binary" if noise == "none" else noise)
     # The first gradient is not timed. SVRG starts with a state of the same shape without taking it.
     svrg: Any = rcadjax.svrg_u if case.underdamped else rcadjax.svrg_o
-    ensemble = rcadjax.init(0, svrg(case.logdensity(), case.step_size), case.start())
+    start = case.start() if device is None else jax.device_put(case.start(), device)
+    ensemble = rcadjax.init(0, svrg(case.logdensity(), case.step_size), start)
     if noise == "none":
         sampler = dataclasses.replace(sampler, noise=Silent())
-    run: Any = jax.jit(rcadjax.run, static_argnums=2) if jit else rcadjax.run
+    run: Any = rcadjax.run
+    if jit is not None:
+        run = jax.jit(run, static_argnums=2, compiler_options=jit)
     return lambda: jax.block_until_ready(run(sampler, ensemble, steps))
 
 

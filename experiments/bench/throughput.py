@@ -27,7 +27,6 @@ def measure(case: Case, steps: int, rounds: int) -> Row:
     entries: dict[str, tuple[Callable[[Case, int], Loop], int]] = {
         "gaussian": (contenders.ours, 4 * steps),
         "binary": (lambda c, n: contenders.ours(c, n, "binary"), 8 * steps),
-        "in_jit": (lambda c, n: contenders.ours(c, n, jit=True), 2 * steps),
         "limit": (lambda c, n: contenders.ours(c, n, "none"), 8 * steps),
         "textbook": (contenders.textbook, steps),
         "sgld": (contenders.sgld, steps),
@@ -47,7 +46,7 @@ def measure(case: Case, steps: int, rounds: int) -> Row:
 
 
 def throughput(cases: list[tuple[Case, int]], rounds: int) -> list[Row]:
-    names = ("gaussian", "binary", "in_jit", "limit", "textbook", "sgld", "numpy")
+    names = ("gaussian", "binary", "limit", "textbook", "sgld", "numpy")
     print("\nMillions of coordinate updates a second, float32. Ratios are gaussian, binary.")
     output.print_row(
         "target",

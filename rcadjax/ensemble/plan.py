@@ -39,16 +39,31 @@ class Plan:
         """Options for our own programs only. Inside a user's jit, theirs apply."""
         if not self.on_cpu:
             return ()
-        # Splitting every small loop across cores costs more than it gains once we fill the cores.
         busy = self.threads > 1 or self.mesh is not None or not self.cost.matrix
-        passes = ["cpu-parallel-task-assigner"] if busy else []
-        # Summing in a tree stops fusion and vectorisation, and short sums are accurate without it.
-        if not self.cost.matrix and self.cost.width <= _LONGEST_PLAIN_SUM:
-            passes.append("tree_reduction_rewriter")
-        options: dict[str, int | str] = dict(_WIDE_VECTORS)
-        if passes:
-            options["xla_disable_hlo_passes"] = ",".join(passes)
-        return _known(tuple(options.items()))
+        return _cpu_options(busy, not self.cost.matrix and self.cost.width <= _LONGEST_PLAIN_SUM)
+
+
+def compiler_options() -> dict[str, Any]:
+    """Options that make `run` and `estimate` fast inside your own jit. Empty except on CPU.
+
+    Pass them as `jax.jit(pipeline, compiler_options=...)`. They hold for the whole of that program,
+    in which a float32 sum of a million terms may then lose a digit.
+    """
+    if devices.platform(None) != "cpu":
+        return {}
+    return dict(_cpu_options(jax.local_device_count("cpu") > 1, True))
+
+
+def _cpu_options(cores_busy: bool, plain_sums: bool) -> Options:
+    # Splitting every small loop across cores costs more than it gains once we fill the cores.
+    passes = ["cpu-parallel-task-assigner"] if cores_busy else []
+    # Summing in a tree stops fusion and vectorisation, and short sums are accurate without it.
+    if plain_sums:
+        passes.append("tree_reduction_rewriter")
+    options: dict[str, int | str] = dict(_WIDE_VECTORS)
+    if passes:
+        options["xla_disable_hlo_passes"] = ",".join(passes)
+    return _known(tuple(options.items()))
 
 
 @functools.cache

@@ -209,3 +209,26 @@ def test_a_jax_without_something_that_we_lean_on(request, monkeypatch, missing):
         found = transform(lambda h: pipeline(h, 1.0))(steps)
         np.testing.assert_allclose(found, expected, atol=1e-5)
     assert rcadjax.sample(0, quadratic, 1.0, 100).converged
+
+
+def test_compiler_options_suit_a_callers_jit_and_change_only_rounding(monkeypatch):
+    def pipeline(x):
+        return evolve(rcadjax.rcad_u(quadratic, 0.05, fd_step=0.5), x, 20).position
+
+    options = rcadjax.compiler_options()
+    assert options
+    found = jax.jit(pipeline, compiler_options=options)(normals(8, 40))
+    np.testing.assert_allclose(found, pipeline(normals(8, 40)), atol=1e-4)
+    monkeypatch.setattr(plan.devices, "platform", lambda _: "tpu")
+    assert rcadjax.compiler_options() == {}
+
+
+def test_the_gradient_through_run_is_that_of_the_path():
+    @jax.jit
+    def spread(precision):
+        sampler = rcadjax.rcad_u(lambda x: precision * quadratic(x), 0.05, fd_step=0.5)
+        return jnp.mean(evolve(sampler, normals(50, 2), 60).position ** 2)
+
+    slope = float(spread(2.02) - spread(1.98)) / 0.04
+    assert slope < -0.1
+    assert float(jax.grad(spread)(2.0)) == pytest.approx(slope, rel=0.01)

@@ -12,6 +12,7 @@ from experiments.bench import __main__ as bench
 from experiments.bench import contenders
 from experiments.efficiency import __main__ as efficiency
 from experiments.efficiency import per_sample, shapes
+from experiments.many_fits import __main__ as many_fits
 from experiments.paper import counterexample, error_curves, table1
 from experiments.posteriors import __main__ as posteriors
 from experiments.posteriors import models as posterior_models
@@ -93,10 +94,11 @@ def test_million(extra):
 
 
 def test_bench_times_everything(tmp_path):
-    arguments = ["--sections", "logistic", "host", "--dimensions", "10", "--size", "0.02"]
+    arguments = ["--sections", "logistic", "jit", "host", "--dimensions", "10", "--size", "0.02"]
     results = bench.main([*arguments, "--rounds", "1", "--output", str(tmp_path)])
     assert [row["underdamped"] for row in results["logistic"]] == [False, True]
     assert all(0 < row[name] < np.inf for row in results["logistic"] for name in ("binary", "sgld"))
+    assert all(0 < row["plain"] * row["recipe"] < np.inf for row in results["jit"])
     assert 0 < results["host"][0]["in_model"] < 1
 
 
@@ -136,6 +138,15 @@ def test_reliability_counts_wrong_answers(monkeypatch):
     )
     rows = reliability.main(["--targets", "a", "b", "--seeds", "5"])
     assert [(row["converged"], row["wrong"]) for row in rows] == [(5, 0), (5, 5)]
+
+
+def test_many_fits(tmp_path):
+    arguments = ["--data-sets", "200", "--chunk", "16", "--reference-steps", "2000"]
+    summary, *methods = many_fits.main([*arguments, "--output", str(tmp_path)])
+    assert 196 <= summary["converged"] <= 200 and summary["least_p"] > 1e-4
+    assert len(methods) == 5 and all(row["fits_a_second"] > 0 for row in methods)
+    assert 120 < methods[0]["effective_draws"] < 500
+    assert (tmp_path / "many_fits.png").stat().st_size > 10_000
 
 
 def test_inverse_problem(tmp_path):
