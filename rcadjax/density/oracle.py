@@ -13,6 +13,7 @@ from rcadjax.density.chart import Chart
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.functions import as_function
 from rcadjax.density.host.model import HostDensity
+from rcadjax.density.indexing import masked_pick, pick
 from rcadjax.density.positions import Layout
 
 Density = DeviceDensity | HostDensity
@@ -74,12 +75,15 @@ class Oracle:
     length: Array
     sides: Array | None = None  # a random sign per coordinate, for one-sided differences
     surrogate_gradient: Array | None = None
+    known: Slopes | None = None  # the partials that will be asked for, if a loop has them already
 
     @property
     def dimension(self) -> int:
         return self.point.size
 
     def partials(self, coordinates: Array) -> Slopes:
+        if self.known is not None:
+            return self.known
         x = pick(self.point, coordinates)
         eta = self._eta(x)
         if self.sides is not None:
@@ -93,6 +97,15 @@ class Oracle:
         if self.surrogate_gradient is None:
             return slopes
         return slopes._replace(values=slopes.values - pick(self.surrogate_gradient, coordinates))
+
+    def partial_near(self, coordinates: Array, near: Array) -> Slopes:
+        """One central difference with no frame, for a coordinate known only to be `near` this.
+
+        That is enough to size eta, so the evaluations need nothing else of the point beforehand.
+        """
+        eta = self._eta(near)
+        slopes, x = self._slopes(coordinates, eta, -eta), masked_pick(self.point, coordinates)
+        return slopes._replace(values=slopes.values * (2 * eta / ((x + eta) - (x - eta))))
 
     def gradient(self) -> Slopes:
         return self.partials(jnp.arange(self.dimension, dtype=jnp.int32))
@@ -116,11 +129,6 @@ class Oracle:
         )
         # The one place where the log-density becomes the paper's f.
         return Slopes(-changes / (ahead if behind is None else ahead - behind), level)
-
-
-def pick(vector: Array, coordinates: Array) -> Array:
-    """vector[coordinates], without the range checks that slow a gather."""
-    return vector.at[coordinates].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def surrogate_gradient(

@@ -13,6 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from rcadjax import loops
 from rcadjax.base import Array, PyTree, is_eager, x64_enabled
+from rcadjax.ensemble.backends import Backend
 from rcadjax.ensemble.devices import constrain, num_devices, padded, share
 from rcadjax.ensemble.moments import merge, where_rows
 from rcadjax.ensemble.plan import Plan, even_size
@@ -23,6 +24,7 @@ class Block(NamedTuple):
     rows: PyTree  # rows that it replaces, or None if it makes new ones
     numbers: Array  # each particle's number in the whole ensemble
     valid: Array  # false for padding and repeats, which must not count in sums
+    backend: Backend
 
 
 # A callable pytree: Block -> (new rows, a pytree of Moments).
@@ -67,7 +69,9 @@ def _sweep(
     def block(rows: PyTree, start: Array, skip: Array) -> Block:
         index = first + start + jnp.arange(size, dtype=jnp.int32)
         counted = (index >= jnp.maximum(valid[0], first + start + skip)) & (index < valid[1])
-        return Block(_slice(inputs, start, size), _slice(rows, start, size), index, counted)
+        return Block(
+            _slice(inputs, start, size), _slice(rows, start, size), index, counted, plan.backend
+        )
 
     zero = jnp.zeros((), jnp.int32)
     if size == count:
@@ -137,7 +141,21 @@ def _jit(function: Callable[..., Any], static: tuple[int, ...], donate: bool, op
     )
 
 
-_whole_traced = jax.jit(_whole, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _for_any_platform(
+    task: Task, inputs: PyTree, rows: PyTree, count: int, plan: Plan
+) -> tuple[PyTree, PyTree]:
+    """A traced program may be lowered for any back end, which then keeps only its own plan."""
+    if not plan.for_each_platform:
+        return _whole(task, inputs, rows, count, plan)
+
+    def following(plan: Plan) -> Callable[[], tuple[PyTree, PyTree]]:
+        return lambda: loops.varying(_whole(task, inputs, rows, count, plan))
+
+    cpu, tpu, other = map(following, plan.for_each_platform)
+    return lax.platform_dependent(cpu=cpu, tpu=tpu, default=other)
+
+
 _paste_in_place = jax.jit(_paste, donate_argnums=0)
 _blank_rows = jax.jit(_blank, static_argnums=1)
 
@@ -178,7 +196,7 @@ def map_blocks(
 ) -> tuple[PyTree, PyTree]:
     """Return the task's rows for `count` particles, and its sums merged over them."""
     if not is_eager(task, inputs, rows):
-        return _whole_traced(task, inputs, rows, count, plan)
+        return _for_any_platform(task, inputs, rows, count, plan)
     task = share(task, plan.mesh, (inputs, rows))
     if plan.threads > 1:
         return _on_threads(task, inputs, rows, count, plan, donate)

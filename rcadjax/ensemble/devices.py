@@ -137,9 +137,22 @@ def num_devices(mesh: AnyMesh | None) -> int:
     return 1 if mesh is None else mesh.size
 
 
+def is_described(mesh: AnyMesh | None) -> bool:
+    """Whether the devices are only descriptions to compile for, which can hold no array."""
+    return isinstance(mesh, Mesh) and not mesh.devices.flat[0].client.local_devices()
+
+
+def check_runs(mesh: AnyMesh | None, name: str) -> None:
+    if is_described(mesh) and is_eager():
+        raise ValueError(
+            f"These `devices` can be compiled for, but cannot run `{name}`. Call it inside a "
+            "function, and compile that with jax.jit(function).lower(...).compile()."
+        )
+
+
 def _local_device(mesh: AnyMesh | None) -> Any:
     if isinstance(mesh, Mesh):
-        return mesh.local_devices[0]
+        return mesh.devices.flat[0] if is_described(mesh) else mesh.local_devices[0]
     default: Any = getattr(jax.config, "jax_default_device", None)
     return default if hasattr(default, "platform") else jax.local_devices(backend=default)[0]
 
@@ -185,6 +198,8 @@ def distribute(rows: AnyArray, dtype: Any, mesh: AnyMesh | None) -> Array:
 
 def capacity(mesh: AnyMesh | None) -> float:
     """The bytes that the mesh can hold in all."""
+    if is_described(mesh):
+        return math.inf
     device = _local_device(mesh)
     if device.platform == "cpu":  # the CPU devices of one process share its memory
         return host_memory() * (

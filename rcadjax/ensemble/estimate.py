@@ -15,7 +15,7 @@ from rcadjax.density.tracing import Traced
 from rcadjax.ensemble import moments
 from rcadjax.ensemble.batches import Batch, Tally, draw_position
 from rcadjax.ensemble.blocks import map_blocks
-from rcadjax.ensemble.devices import capacity, check_fits, choose_mesh, num_devices
+from rcadjax.ensemble.devices import capacity, check_fits, check_runs, choose_mesh, num_devices
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.loop import Advance
 from rcadjax.ensemble.plan import Plan, even_size, make_plan, sweeps
@@ -71,6 +71,7 @@ def estimate(
     sampler = sampler.bound(layout)
     cost = footprint(sampler.density, sampler.frame, layout)
     mesh = choose_mesh(devices, cost.calls_back)
+    check_runs(mesh, "estimate")
     check_fits(
         "One particle on each device",
         4 * particle_bytes(sampler, layout) * num_devices(mesh),
@@ -88,7 +89,7 @@ def estimate(
         tally = _in_batches(batch, plan, count, num_steps, progress)
     else:
         sampler.check_rounding(layout, 0.0)
-        advance = Advance(sampler, None, np.int32(0), layout, num_steps, 1, plan.on_cpu)
+        advance = Advance(sampler, None, np.int32(0), layout, num_steps, 1)
         _, tally = map_blocks(Partial(Batch.complete, batch(0), advance), None, None, count, plan)
     result = _report(tally)
     if eager and result.num_diverged:
@@ -139,7 +140,7 @@ def _in_batches(
                 sampler.check_rounding(layout, abs(state[0].level).min())
             for step in range(0, num_steps, stride):
                 steps = min(stride, num_steps - step)
-                advance = Advance(sampler, None, np.int32(step), layout, steps, 1, plan.on_cpu)
+                advance = Advance(sampler, None, np.int32(step), layout, steps, 1)
                 with reporting_failures(sampler.density):
                     state, _ = jax.block_until_ready(
                         map_blocks(advance, keys, state, rows, plan, True)

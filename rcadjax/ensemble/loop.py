@@ -1,5 +1,6 @@
 """The step loop of one block: a scan over steps, with vmap across its particles."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,7 +10,8 @@ from rcadjax import loops
 from rcadjax.base import AnyArray, Array, PyTree, node, static
 from rcadjax.density.positions import Layout
 from rcadjax.density.tracing import Traced
-from rcadjax.ensemble import moments
+from rcadjax.ensemble import fused, moments
+from rcadjax.ensemble.backends import Backend
 from rcadjax.ensemble.blocks import Block
 from rcadjax.kernels.langevin import Kernel
 from rcadjax.kernels.random import Stream
@@ -24,13 +26,12 @@ def over_particles(function: Callable[[State], State], state: State) -> State:
     return jax.vmap(function, in_axes=(PARTICLE_AXES,), out_axes=PARTICLE_AXES)(state)
 
 
-def draw_block(kernel: Kernel, keys: Array, step: Array, on_cpu: bool) -> Array:
+def draw_block(kernel: Kernel, keys: Array, step: Array, backend: Backend) -> Array:
     """This step's noise for a whole block, particles first."""
-    if not on_cpu:
+    if backend.fuses:
         return kernel.draw(Stream(keys, step))
     # The longer axis goes last, where the vector unit works.
     particles_last = kernel.layout.size < min(len(keys), 200)
-    # Fused into its consumers, the generator would run once for each, and often not vectorised.
     drawn = loops.unfused(lambda: kernel.draw(Stream(keys, step), particles_last), step)
     return drawn.T if particles_last else drawn
 
@@ -55,22 +56,26 @@ def scan_steps(
     state: State,
     notes: PyTree,
     count: int,
-    on_cpu: bool,
+    backend: Backend,
 ) -> tuple[State, PyTree]:
     """`advance` takes one particle's state, its `notes`, its key and the step's noise."""
     block = jax.vmap(advance, in_axes=(PARTICLE_AXES, 0, 0, 0), out_axes=(PARTICLE_AXES, 0))
 
     def step(carry: tuple[State, PyTree], _: None) -> tuple[tuple[State, PyTree], None]:
-        return block(*carry, keys, draw_block(kernel, keys, carry[0].step, on_cpu)), None
+        return block(*carry, keys, draw_block(kernel, keys, carry[0].step, backend)), None
 
     return loops.scan(step, (state, notes), length=count)[0] if count else (state, notes)
 
 
-def take_steps(kernel: Kernel, keys: Array, state: State, count: int, on_cpu: bool) -> State:
+def take_steps(kernel: Kernel, keys: Array, state: State, count: int, backend: Backend) -> State:
+    if backend.fuses and count > 1 and fused.suits(kernel.sampler):
+        steps = functools.partial(fused.take_steps, kernel, count)
+        return jax.vmap(steps, (PARTICLE_AXES, 0), PARTICLE_AXES)(state, keys)
+
     def advance(state: State, _: None, key: Array, drawn: Array) -> tuple[State, None]:
         return kernel.advance(state, key, drawn)[0], None
 
-    return scan_steps(kernel, advance, keys, state, None, count, on_cpu)[0]
+    return scan_steps(kernel, advance, keys, state, None, count, backend)[0]
 
 
 @node
@@ -83,10 +88,10 @@ class Advance:
     layout: Layout = static()
     num_steps: int = static()
     every: int = static()
-    on_cpu: bool = static()
 
     def __call__(self, block: Block) -> tuple[PyTree, PyTree]:
-        kernel, keys, observe = self.sampler.kernel(self.layout), block.inputs, self.observe
+        kernel = block.backend.kernel(self.sampler, self.layout)
+        keys, observe = block.inputs, self.observe
         state, diverged = block.rows
         state = over_particles(kernel.enter, state._replace(step=self.step))
         state = void_if_overrun(state, self.num_steps)
@@ -94,14 +99,14 @@ class Advance:
         if observe is not None:
 
             def stretch(state: State, _: None) -> tuple[State, PyTree]:
-                state = take_steps(kernel, keys, state, self.every, self.on_cpu)
+                state = take_steps(kernel, keys, state, self.every, block.backend)
                 values = observations(kernel, observe, state)
                 return state, jax.tree.map(lambda v: moments.block_sum(v, block.valid), values)
 
             length, remaining = divmod(self.num_steps, self.every)
             state, sums = loops.scan(stretch, state, length=length)
             trace = jax.tree.map(lambda total: moments.from_sum(total, block.valid), sums)
-        state = take_steps(kernel, keys, state, remaining, self.on_cpu)
+        state = take_steps(kernel, keys, state, remaining, block.backend)
         diverged = diverged | has_diverged(state)
         return (without_step(over_particles(kernel.leave, state)), diverged), trace
 

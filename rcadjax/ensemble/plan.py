@@ -1,4 +1,4 @@
-"""How each back end wants the particles cut up. docs/performance.md has the measurements."""
+"""How to cut up the particles, and compile their program. See docs/performance.md."""
 
 import dataclasses
 import functools
@@ -9,16 +9,15 @@ import jax
 
 from rcadjax.base import is_eager
 from rcadjax.density.positions import Layout
-from rcadjax.ensemble import devices
+from rcadjax.ensemble import backends, devices
+from rcadjax.ensemble.backends import Backend
 from rcadjax.ensemble.footprint import Footprint
 from rcadjax.kernels.sampler import Sampler
 from rcadjax.machine import num_cores
 
 Options = tuple[tuple[str, int | str], ...]
 
-_CPU_BLOCK_BYTES = 2**17  # per array; a step touches five or six, which then fit a 1 MB cache
 _CPU_BLOCK_LIMIT = 1024
-_ACCELERATOR_BLOCK_BYTES = 2**27
 _THREAD_SHARE_BYTES = 2**23  # per array
 _THREAD_WORTH = 2**21  # elementwise operations; below this, starting threads costs more
 _LONGEST_PLAIN_SUM = 2**14
@@ -28,11 +27,17 @@ _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 @dataclasses.dataclass(frozen=True)
 class Plan:
     mesh: devices.AnyMesh | None
-    on_cpu: bool
+    backend: Backend
     cost: Footprint
     block: int  # the most particles that step together
     share: int  # the most particles that a thread takes at once
     threads: int
+    # Where only lowering will tell the platform: the plans for a CPU, a TPU and a GPU.
+    for_each_platform: tuple["Plan", ...] = ()
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.backend == backends.CPU
 
     @property
     def compiler_options(self) -> Options:
@@ -104,19 +109,33 @@ def make_plan(
     cost: Footprint, layout: Layout, mesh: devices.AnyMesh | None, num_particles: int, passes: float
 ) -> Plan:
     """Plan for `passes` pairs of evaluations on each of `num_particles`."""
-    on_cpu = devices.platform(mesh) == "cpu"
+    on = functools.partial(_plan, cost, layout, mesh, num_particles, passes)
+    plan = on(backends.for_platform(devices.platform(mesh)))
+    if is_eager() or isinstance(mesh, jax.sharding.Mesh) or cost.calls_back:
+        return plan
+    each = tuple(map(on, (backends.CPU, backends.TPU, backends.GPU)))
+    return dataclasses.replace(plan, for_each_platform=each)
+
+
+def _plan(
+    cost: Footprint,
+    layout: Layout,
+    mesh: devices.AnyMesh | None,
+    num_particles: int,
+    passes: float,
+    backend: Backend,
+) -> Plan:
     row_bytes = cost.width * layout.dtype.itemsize
     if cost.calls_back:  # one callback a step, and no particle evaluated twice
-        return Plan(mesh, on_cpu, cost, num_particles, num_particles, 1)
-    if not on_cpu:
-        block = max(1, _ACCELERATOR_BLOCK_BYTES // row_bytes)
-        return Plan(mesh, on_cpu, cost, block, num_particles, 1)
+        return Plan(mesh, backend, cost, num_particles, num_particles, 1)
+    if backend != backends.CPU:
+        return Plan(mesh, backend, cost, max(1, backend.block_bytes // row_bytes), num_particles, 1)
     # A shared matrix is read once for each block, so it calls for larger ones.
     fewest = 1 if cost.matrix < 2**12 else 64 if cost.matrix < 2**18 else 256
     # Inside a user's jit there are no threads of ours, and XLA shares out only large loops.
-    larger = 1 if is_eager() or mesh is not None else 8
-    block = min(max(larger * _CPU_BLOCK_BYTES // row_bytes, fewest), larger * _CPU_BLOCK_LIMIT)
+    larger = 1 if is_eager() or mesh is not None else 12
+    block = min(max(larger * backend.block_bytes // row_bytes, fewest), larger * _CPU_BLOCK_LIMIT)
     worthwhile = mesh is None and num_particles * passes * cost.work >= _THREAD_WORTH
     threads = min(num_cores(), num_particles) if worthwhile else 1
     share = max(block, _THREAD_SHARE_BYTES // (layout.size * layout.dtype.itemsize))
-    return Plan(mesh, on_cpu, cost, block, share, threads)
+    return Plan(mesh, backend, cost, block, share, threads)

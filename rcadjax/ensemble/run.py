@@ -14,6 +14,7 @@ from rcadjax.base import (
     Key,
     PyTree,
     check_count,
+    is_eager,
     is_traced,
     node,
     static,
@@ -26,11 +27,14 @@ from rcadjax.ensemble import moments
 from rcadjax.ensemble.blocks import Block, map_blocks
 from rcadjax.ensemble.devices import (
     AnyMesh,
+    by_particle,
     capacity,
     check_fits,
+    check_runs,
     choose_mesh,
     distribute,
     first_rows,
+    is_described,
     num_devices,
     present_mesh,
 )
@@ -164,7 +168,8 @@ def init(
 
     Args:
         devices: the devices to split the particles over. By default all of them, or those that
-            `positions` has been placed on; inside jit, wherever JAX puts the program.
+            `positions` has been placed on; inside jit, wherever JAX puts the program. For
+            devices that can only be compiled for, the result holds shapes in place of arrays.
     """
     check_sampler(sampler)
     root = key_words(rng_key)
@@ -174,6 +179,8 @@ def init(
     sampler = sampler.bound(layout)
     cost = footprint(sampler.density, sampler.frame, layout)
     mesh = choose_mesh(devices, cost.calls_back, positions)
+    if is_described(mesh) and is_eager():
+        return _shapes(jax.eval_shape(lambda x: init(root, sampler, x, devices=devices), positions))
     check_fits(
         f"{count:,} particles of {layout.size:,} coordinates",
         count * particle_bytes(sampler, layout),
@@ -189,6 +196,14 @@ def init(
     sampler.check_rounding(layout, state.level if is_traced(state.level) else _typical(state.level))
     state = state._replace(position=positions, step=jnp.zeros((), jnp.int32))
     return Ensemble(state, keys, flags, count, mesh)
+
+
+def _shapes(ensemble: Ensemble) -> Ensemble:
+    """Give each shape its place on the ensemble's devices."""
+    assert ensemble.mesh is not None
+    split = by_particle(ensemble.mesh)
+    whole = split.update(spec=jax.sharding.PartitionSpec())
+    return jax.tree.map(lambda leaf: leaf.update(sharding=split if leaf.ndim else whole), ensemble)
 
 
 @jax.jit
@@ -242,6 +257,7 @@ def run(
         for leaf in jax.tree.leaves(state)
     ):
         raise ValueError("`ensemble` was donated to an earlier run. Use the one that it returned.")
+    check_runs(ensemble.mesh, "run")
     check_steps_left(state.step, num_steps)
     mesh = present_mesh(ensemble.mesh, ensemble.flags)
     layout = Layout.of(state.position, batched=1)
@@ -260,7 +276,7 @@ def run(
         check_fits("The trace", needed, room, "Raise `every`, or `observe` less.")
     cost = footprint(sampler.density, sampler.frame, layout)
     plan = make_plan(cost, layout, mesh, count, sweeps(sampler, layout, num_steps))
-    task = Advance(sampler, watcher, state.step, layout, num_steps, every, plan.on_cpu)
+    task = Advance(sampler, watcher, state.step, layout, num_steps, every)
     rows = (without_step(state), ensemble.flags)
     if donate:
         rows = _unaliased(rows)

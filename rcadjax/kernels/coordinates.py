@@ -1,14 +1,16 @@
 """Which coordinates a step differences, and the weight that makes up for the rest."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.base import Array, Scalar, check_choice, check_count, is_traced, node, static
-from rcadjax.density.oracle import pick
+from rcadjax.density.indexing import Halves, pick
 from rcadjax.kernels.random import Purpose, Stream
+
+V = TypeVar("V", Array, Halves)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,9 +29,15 @@ class Choice:
             return self.first[None]
         return (self.first + jnp.arange(self.count, dtype=jnp.int32)) % self.dimension
 
-    def place(self, values: Array, others: Array) -> Array:
-        """`others`, with `values` at the chosen coordinates. A select fuses; a scatter does not."""
-        index = jnp.arange(self.dimension, dtype=jnp.int32)
+    def place(self, values: Array, others: V, start: int = 0) -> V:
+        """`others`, with `values` at the chosen coordinates. A select fuses; a scatter does not.
+
+        `start` is the coordinate of its first entry.
+        """
+        if isinstance(others, Halves):
+            low, high = others
+            return Halves(self.place(values, low), self.place(values, high, len(low)))
+        index = jnp.arange(start, start + len(others), dtype=jnp.int32)
         if self.count == 1:
             return jnp.where(index == self.first, values[0], others)
         offset = (index - self.first) % self.dimension

@@ -1,12 +1,13 @@
 """An estimator and a dynamics put together, as one step of one particle."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 
 from rcadjax.base import Array, PyTree
-from rcadjax.density.oracle import Oracle, surrogate_gradient
+from rcadjax.density.oracle import Oracle, Slopes, surrogate_gradient
 from rcadjax.density.positions import Layout
 from rcadjax.kernels.dynamics import Hamiltonian
 from rcadjax.kernels.estimators.base import Flux
@@ -56,7 +57,7 @@ class Kernel:
         elif velocity is not None and key is not None:
             velocity = velocity * Stream(key, step).normals(Purpose.VELOCITY, z.size, z.dtype)
         state = State(z, velocity, None, sampler.density.value(self.layout, sampler.frame, z), step)
-        return state._replace(memory=sampler.estimator.init(self._oracle(state, None)))
+        return state._replace(memory=sampler.estimator.init(self.oracle(state, None)))
 
     def enter(self, state: State) -> State:
         flat = self.layout.flatten(state.position) if state.whitened is None else state.whitened
@@ -83,26 +84,27 @@ class Kernel:
     def advance(self, state: State, key: Array, drawn: Array) -> tuple[State, Array]:
         """One step, and its flux."""
         flux = self.flux(state, key)
-        return self.move(state, flux, drawn), flux.value
+        return self.move(state, flux, self.unpack(drawn)), flux.value
 
-    def flux(self, state: State, key: Array) -> Flux:
+    def flux(self, state: State, key: Array, known: Slopes | None = None) -> Flux:
         stream = Stream(key, state.step)
-        oracle = self._oracle(state, stream)
+        oracle = dataclasses.replace(self.oracle(state, stream), known=known)
         flux = self.sampler.estimator.flux(oracle, state.memory, stream)
         if oracle.surrogate_gradient is None:
             return flux
         return flux._replace(value=flux.value + oracle.surrogate_gradient)
 
-    def move(self, state: State, flux: Flux, drawn: Array) -> State:
+    def move(self, state: State, flux: Flux, noise: tuple[Array, ...]) -> State:
+        """This works entry by entry, so it can be given a part of each vector."""
         move, _ = self._constant or self._prepare(state.step)
         force = flux.value
         if self.sampler.flux_limit is not None:
             limit = jnp.asarray(self.sampler.flux_limit, self.layout.dtype)
             force = jnp.where(jnp.isfinite(force), jnp.clip(force, -limit, limit), force)
-        x, v = move(state.position, state.velocity, force, self.unpack(drawn))
+        x, v = move(state.position, state.velocity, force, noise)
         return State(x, v, flux.memory, flux.level, state.step + 1)
 
-    def _oracle(self, state: State, stream: Stream | None) -> Oracle:
+    def oracle(self, state: State, stream: Stream | None) -> Oracle:
         sampler, z = self.sampler, state.position
         sides = gradient = None
         if sampler.one_sided and stream is not None:

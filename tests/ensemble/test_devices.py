@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import rcadjax
-from rcadjax.ensemble import devices
 from tests.helpers import (
     ROOT,
     SIX,
@@ -45,14 +44,9 @@ def test_one_and_two_processes_agree():
     assert found == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.fixture
-def accelerator(monkeypatch):
-    monkeypatch.setattr(devices, "platform", lambda _: "gpu")
-
-
 @pytest.mark.parametrize("noise", ["gaussian", "binary"])
 @pytest.mark.parametrize("name", [*SIX, "svrg_u", "spsa_o"])
-def test_lowers_for_cuda_and_tpu(accelerator, name, noise):
+def test_lowers_for_cuda_and_tpu(name, noise):
     matrix = normals(6, 6)
     sampler = getattr(rcadjax, name)(lambda x: quadratic(matrix @ x), 0.001, noise=noise)
 
@@ -64,16 +58,7 @@ def test_lowers_for_cuda_and_tpu(accelerator, name, noise):
         shape = jax.ShapeDtypeStruct((10**5, 6), np.float32)
         text = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(shape).mlir_module()
     assert "stablehlo.while" in text
-    assert not re.search(
-        r"xf64>|stablehlo\.scatter|custom_call|stablehlo\.(send|recv|outfeed)", text
-    )
+    assert not re.search(r"xf64>|custom_call|stablehlo\.(send|recv|outfeed)", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-
-
-def test_the_accelerator_layout_gives_the_same_draws(request):
-    sampler = rcadjax.rcad_u(quadratic, 0.02, fd_step=0.5)
-    expected = evolve(sampler, normals(3001, 5), 9).position
-    request.getfixturevalue("accelerator")
-    np.testing.assert_allclose(evolve(sampler, normals(3001, 5), 9).position, expected, atol=1e-5)

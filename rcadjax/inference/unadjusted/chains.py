@@ -59,10 +59,9 @@ class Chunk:
     root: AnyArray
     step: AnyArray
     layout: Layout = static()
-    on_cpu: bool = static()
 
     def __call__(self, block: Block) -> tuple[tuple[Chains, Sums, Trouble], None]:
-        kernel, frame = self.sampler.kernel(self.layout), self.sampler.frame
+        kernel, frame = block.backend.kernel(self.sampler, self.layout), self.sampler.frame
         limit, h = self.sampler.flux_limit, kernel.step_size(self.step)
         assert frame is not None and limit is not None
         spread = linear.spread(frame.axes)
@@ -81,8 +80,9 @@ class Chunk:
             u, score = project(state.position), project(force)
             terms = Sums(u, u * u, score, u * score, project(shadow[0]) ** 2)
             twin = State(*shadow, None, state.level, state.step)  # type: ignore[call-arg]
-            return kernel.move(state, Flux(force, memory, state.level), drawn), (
-                kernel.move(twin, Flux(twin.position, None, state.level), drawn)[:2],
+            noise = kernel.unpack(drawn)
+            return kernel.move(state, Flux(force, memory, state.level), noise), (
+                kernel.move(twin, Flux(twin.position, None, state.level), noise)[:2],
                 jax.tree.map(lambda total, term: total + h * term, sums, terms),
                 Trouble(
                     trouble.invalid + (~finite).astype(jnp.int32),
@@ -102,7 +102,7 @@ class Chunk:
         keys = derive_keys(self.root, block.numbers, Purpose.PARTICLE)
         count = num_steps(self.sampler, self.layout.size)
         state, (shadow, sums, trouble) = scan_steps(
-            kernel, advance, keys, state, notes, count, self.on_cpu
+            kernel, advance, keys, state, notes, count, block.backend
         )
         chains = Chains(state.position, state.velocity, state.memory, *shadow)
         return (chains, jax.tree.map(jnp.add, before, sums), trouble), None

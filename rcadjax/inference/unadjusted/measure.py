@@ -7,7 +7,6 @@ Any change to the step opens a new one, so the draws come from the sampler that 
 import jax
 import numpy as np
 
-from rcadjax.ensemble.devices import platform
 from rcadjax.inference import checks, invalid, rounding
 from rcadjax.inference.modes import lookout
 from rcadjax.inference.problem import Problem
@@ -65,8 +64,8 @@ def _move(problem: Problem, run: Run) -> Run:
     """One chunk of steps. A particle that diverges is replaced by a copy of another."""
     assert run.measuring is not None and run.frame is not None
     now, sampler = run.measuring, step_size.sampler(problem, run)
-    on_cpu, count = platform(problem.mesh) == "cpu", chunks.num_steps(sampler, problem.dimension)
-    task = chunks.Chunk(sampler, problem.root, np.int32(run.steps), problem.layout, on_cpu)
+    count = chunks.num_steps(sampler, problem.dimension)
+    task = chunks.Chunk(sampler, problem.root, np.int32(run.steps), problem.layout)
     inputs, each = (now.chains, now.recent), chunks.cost(problem.dimension)
     chains, sums, trouble = problem.map(task, run.frame, inputs, each)
     met, unstable = jax.device_get((trouble.invalid, trouble.unstable))

@@ -1,7 +1,8 @@
 """Randomized coordinate averaging descent: the paper's Algorithm 1."""
 
-from rcadjax.base import Array, node
-from rcadjax.density.oracle import Oracle, pick
+from rcadjax.base import Array, node, static
+from rcadjax.density.indexing import pick, put
+from rcadjax.density.oracle import Oracle
 from rcadjax.kernels.coordinates import Selection
 from rcadjax.kernels.estimators.base import Estimator, Flux
 from rcadjax.kernels.random import Stream
@@ -12,6 +13,7 @@ class Rcad(Estimator):
     """g' is g with partial_r f(x) at r, and F = g + d (g' - g)."""
 
     selection: Selection
+    scatters: bool = static(default=False)  # write g only at r, rather than in a pass over it all
     remembers = True
 
     def init(self, oracle: Oracle) -> Array:
@@ -24,7 +26,8 @@ class Rcad(Estimator):
         new, level = oracle.partials(r.coordinates)
         # Two things let XLA overwrite g instead of copying it: `0 * old` puts the read before the
         # write, and F is built on g', which equals g away from r.
-        memory = r.place(new + 0 * old, memory)
+        fresh = new + 0 * old
+        memory = put(memory, r.coordinates, fresh) if self.scatters else r.place(fresh, memory)
         return Flux(r.place(old + r.correction_weight * (new - old), memory), memory, level)
 
     def period(self, dimension: int) -> float:

@@ -2,7 +2,8 @@
 
 from rcadjax import loops
 from rcadjax.base import Array, node, static
-from rcadjax.density.oracle import Oracle, pick
+from rcadjax.density.indexing import pick
+from rcadjax.density.oracle import Oracle
 from rcadjax.kernels.coordinates import Uniform
 from rcadjax.kernels.estimators.base import Estimator, Flux
 from rcadjax.kernels.random import Stream

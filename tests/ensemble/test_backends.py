@@ -1,0 +1,93 @@
+"""Each accelerator's loop, run on the CPU beside the CPU's own."""
+
+import dataclasses
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rcadjax
+from rcadjax.ensemble import backends, devices
+from tests.helpers import normals, quadratic
+
+
+def bent(x):
+    return quadratic(x) - jnp.logaddexp(0, x.sum())
+
+
+def on_each_backend(monkeypatch, work):
+    """In blocks of a few particles, of which the last overlaps."""
+    expected = jax.device_get(work())
+    for platform in ("gpu", "tpu"):
+        small = dataclasses.replace(getattr(backends, platform.upper()), block_bytes=400)
+        monkeypatch.setattr(backends, platform.upper(), small)
+        monkeypatch.setattr(devices, "platform", lambda _, platform=platform: platform)
+        yield from zip(jax.tree.leaves(work()), jax.tree.leaves(expected), strict=True)
+
+
+CASES = [
+    ("rcad_o", 7, {}),
+    ("rcad_o", 1, {}),
+    ("rcad_o", 40, {"noise": "binary", "coordinates": "cyclic"}),
+    ("rcad_u", 6, {}),
+    ("rcad_u", 5, {"integrator": "splitting", "coordinates": np.arange(1.0, 6)}),
+    ("rcad_u", 5, {"noise": "binary", "coordinates_per_step": 2, "one_sided": True}),
+    ("rcd_o", 4, {"step_size": lambda step: 0.01 / (1 + step)}),
+    ("svrg_o", 4, {}),
+]
+
+
+@pytest.mark.parametrize(("name", "d", "options"), CASES)
+def test_the_path_is_the_same_to_rounding(monkeypatch, x64, name, d, options):
+    sampler = getattr(rcadjax, name)(bent, **{"step_size": 0.01} | options)
+    start = rcadjax.init(0, sampler, normals(23, d, dtype=float))
+
+    def work():
+        ensemble, trace = rcadjax.run(sampler, start, 13, jnp.square, 6)
+        return ensemble.state, ensemble.diverged, trace
+
+    for found, expected in on_each_backend(monkeypatch, work):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_far_from_zero_in_float32_and_with_one_particle_lost(monkeypatch):
+    """There eta is a few units in the last place, so the rounded distance must be divided by."""
+    sampler = rcadjax.rcad_o(lambda x: jnp.where(x[0] < 0, jnp.nan, 3e4 - x[1]), 1e-3)
+    start = np.full((5, 2), 3e4, np.float32)
+    start[3, 0] = -1e3
+
+    def work():
+        ensemble, _ = rcadjax.run(sampler, rcadjax.init(0, sampler, start), 20)
+        return ensemble.diverged, ensemble.state.memory[:3]
+
+    pairs = list(on_each_backend(monkeypatch, work))
+    assert pairs[0][1].tolist() == [False, False, False, True, False]
+    for found, expected in pairs:
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_an_export_carries_the_plan_of_its_platform():
+    sampler = rcadjax.rcad_o(quadratic, 1e-4)
+    ensemble = jax.eval_shape(
+        lambda x: rcadjax.init(0, sampler, x), jax.ShapeDtypeStruct((10**6, 1000), np.float32)
+    )
+    program, blocks = jax.jit(lambda e: rcadjax.run(sampler, e, 10)), {}
+    for platform in ("cpu", "cuda", "tpu"):
+        text = jax.export.export(program, platforms=[platform])(ensemble).mlir_module()
+        blocks[platform] = {int(n) for n in re.findall(r"<(\d+)x1000xf32>", text)} - {1, 10**6}
+        assert ("stablehlo.scatter" in text) == (platform == "cuda")
+    assert (
+        max(blocks["cpu"]) < 1000 < min(blocks["tpu"]) <= max(blocks["tpu"]) < min(blocks["cuda"])
+    )
+
+
+def test_the_derivative_through_a_run_is_the_same(monkeypatch, x64):
+    def spread(precision):
+        sampler = rcadjax.rcad_o(lambda x: precision * bent(x), 0.02)
+        start = rcadjax.init(0, sampler, normals(4, 3, dtype=float), devices=jax.devices())
+        return jnp.sum(rcadjax.run(sampler, start, 10)[0].position ** 2)
+
+    for found, expected in on_each_backend(monkeypatch, lambda: jax.grad(spread)(2.0)):
+        np.testing.assert_allclose(found, expected, rtol=1e-4)
