@@ -7,7 +7,8 @@ RUN = $(VENV)/bin/python -m
 PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) pytest --numprocesses 2 --dist worksteal
 
 .PHONY: demo test lint figures figure1 figure2 counterexample table1 bench million posteriors \
-	efficiency reliability many-fits inverse-problem test-experiments test-studies
+	efficiency reliability many-fits inverse-problem accelerators compile-h100 compile-v5e \
+	check-device test-experiments test-studies
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
@@ -64,3 +65,25 @@ many-fits: $(VENV)/installed-experiments
 
 inverse-problem: $(VENV)/installed-experiments
 	$(RUN) experiments.inverse_problem $(ARGS)
+
+# Each accelerator's compiler gets an environment of its own, with the newest Python and JAX.
+.PRECIOUS: .venv-%/installed
+.venv-%/installed: pyproject.toml
+	newest=$$(.ci/python 15 14 13 12) || { echo "This needs Python 3.12 or later." >&2; exit 1; }; \
+		$$newest -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --editable '.[compile-$*]'
+	touch $@
+
+accelerators: compile-h100 compile-v5e
+
+compile-h100: .venv-h100/installed
+	JAX_PLATFORMS=cpu .venv-h100/bin/python -m experiments.accelerators h100 $(ARGS)
+
+# Without these settings libtpu asks a cloud metadata address, so it also gets no network.
+compile-v5e: .venv-v5e/installed
+	JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 \
+		TPU_WORKER_HOSTNAMES=localhost \
+		unshare -rn .venv-v5e/bin/python -m experiments.accelerators v5e $(ARGS)
+
+check-device: $(VENV)/installed-experiments $(addprefix $(VENV)/installed-,$(DEVICE))
+	$(RUN) experiments.accelerators.check $(ARGS)

@@ -32,6 +32,8 @@ class Case(NamedTuple):
         """Of one position or, as the NumPy loop needs, of a batch."""
         if self.target == "quadratic":
             return lambda x: -0.5 * xp.sum(x * x, axis=-1)
+        if self.target == "mixture":
+            return rcadjax.targets.mixture(self.d).logdensity
         rng = np.random.default_rng(1)
         features = xp.asarray(
             rng.standard_normal((self.d, LOGISTIC_ROWS), np.float32) / self.d**0.5
@@ -82,7 +84,7 @@ def _paper_move(case: Case) -> Callable[..., tuple[Any, Any]]:
     )
 
 
-def textbook(case: Case, steps: int) -> Loop:
+def textbook_program(case: Case, steps: int) -> Callable[[Any], Any]:
     """RCAD as one would first write it: vmap, split, normal and .at[r].set."""
     logdensity, move, d, eta = case.logdensity(), _paper_move(case), case.d, 0.01
 
@@ -92,26 +94,47 @@ def textbook(case: Case, steps: int) -> Loop:
         r = jax.random.randint(choose, (), 0, d)
         partial = (logdensity(x.at[r].add(-eta)) - logdensity(x.at[r].add(eta))) / (2 * eta)
         fresh = g.at[r].set(partial)
-        noise = jax.random.normal(jitter, (1 + case.underdamped, d))
+        noise = jax.random.normal(jitter, (1 + case.underdamped, d), x.dtype)
         return *move(x, v, g + d * (fresh - g), noise), fresh, key
 
-    run = jax.jit(
-        lambda s: jax.lax.scan(lambda s, _: (jax.vmap(step)(s), None), s, length=steps)[0]
-    )
+    return lambda s: jax.lax.scan(lambda s, _: (jax.vmap(step)(s), None), s, length=steps)[0]
+
+
+def textbook(case: Case, steps: int) -> Loop:
+    run = jax.jit(textbook_program(case, steps))
     x = jnp.asarray(case.start())
     state = x, x if case.underdamped else None, x, jax.random.split(jax.random.key(0), len(x))
     return lambda: jax.block_until_ready(run(state))
 
 
-def sgld(case: Case, steps: int) -> Loop:
-    """BlackJAX's overdamped step. Its gradient is free: that of N(0, I), whatever the target."""
-    kernel = blackjax.sgld(lambda x, _: -x)
+def sgld_program(case: Case, steps: int) -> Callable[[Any], Any]:
+    """BlackJAX's overdamped step, on the autodiff gradient of all the data."""
+    gradient = jax.grad(case.logdensity())
+    kernel = blackjax.sgld(lambda x, _: gradient(x))
 
     def step(x: Any, key: Any) -> tuple[Any, None]:
         keys = jax.random.split(key, len(x))
         return jax.vmap(lambda k, p: kernel.step(k, p, None, case.step_size))(keys, x), None
 
-    run = jax.jit(lambda x: jax.lax.scan(step, x, jax.random.split(jax.random.key(0), steps))[0])
+    return lambda x: jax.lax.scan(step, x, jax.random.split(jax.random.key(0), steps))[0]
+
+
+def sgld(case: Case, steps: int) -> Loop:
+    run, x = jax.jit(sgld_program(case, steps)), jnp.asarray(case.start())
+    return lambda: jax.block_until_ready(run(x))
+
+
+def evaluations_alone(case: Case, steps: int) -> Loop:
+    """The model at two points for each particle and step, with no sampler at all."""
+    model = jax.vmap(case.logdensity())
+
+    def step(shift: Any, x: Any) -> Any:
+        return 0.01 + 1e-9 * (model(x + shift[:, None]) - model(x - shift[:, None]))
+
+    @jax.jit
+    def run(x: Any) -> Any:
+        return jax.lax.fori_loop(0, steps, lambda _, shift: step(shift, x), x[:, 0])
+
     x = jnp.asarray(case.start())
     return lambda: jax.block_until_ready(run(x))
 

@@ -24,10 +24,16 @@ def race(loops: dict[str, Loop], rounds: int) -> tuple[dict[str, float], dict[st
 
 def measure(case: Case, steps: int, rounds: int) -> Row:
     """Millions of coordinate updates a second. Faster loops take more steps, for a like time."""
+
+    def limit(case: Case, steps: int) -> Loop:
+        if case.target == "logistic":
+            return contenders.evaluations_alone(case, steps)
+        return contenders.ours(case, steps, "none")
+
     entries: dict[str, tuple[Callable[[Case, int], Loop], int]] = {
         "gaussian": (contenders.ours, 4 * steps),
         "binary": (lambda c, n: contenders.ours(c, n, "binary"), 8 * steps),
-        "limit": (lambda c, n: contenders.ours(c, n, "none"), 8 * steps),
+        "limit": (limit, 8 * steps),
         "textbook": (contenders.textbook, steps),
         "sgld": (contenders.sgld, steps),
         "numpy": (contenders.numpy_loop, max(1, steps // 4)),

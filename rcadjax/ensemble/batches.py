@@ -27,6 +27,11 @@ def draw_position(draw_initial: Callable[[Array], PyTree], key: Array) -> PyTree
     return as_position(position, "draw_initial(key)")
 
 
+def _row_major(rows: Array) -> Array:
+    """The first gradient is made a column at a time. Left so, each scatter would transpose it."""
+    return jax.lax.optimization_barrier(rows.reshape(-1)).reshape(rows.shape)
+
+
 @node
 class Batch:
     """The particles numbered from `first`, of which those below `total` count."""
@@ -59,5 +64,7 @@ class Batch:
     def complete(self, advance: Advance, block: Block) -> tuple[None, Tally]:
         """All three stages on one block, which is then forgotten."""
         (keys, rows), _ = self.begin(block)
+        if block.backend.scatters:
+            rows = jax.tree.map(_row_major, rows)
         rows, _ = advance(block._replace(inputs=keys, rows=rows))
         return self.measure(block._replace(inputs=rows))

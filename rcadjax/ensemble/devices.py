@@ -145,8 +145,8 @@ def is_described(mesh: AnyMesh | None) -> bool:
 def check_runs(mesh: AnyMesh | None, name: str) -> None:
     if is_described(mesh) and is_eager():
         raise ValueError(
-            f"These `devices` can be compiled for, but cannot run `{name}`. Call it inside a "
-            "function, and compile that with jax.jit(function).lower(...).compile()."
+            f"These `devices` can be compiled for, but cannot run `{name}`. Use real ones, or to "
+            "compile `run` or `estimate`, call it in jax.jit(function).lower(...).compile()."
         )
 
 

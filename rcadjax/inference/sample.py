@@ -26,7 +26,7 @@ from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import as_density
 from rcadjax.density.positions import Layout, as_arrays, check_finite
 from rcadjax.density.precision import in_float64
-from rcadjax.ensemble.devices import capacity, check_fits, choose_mesh, outside_any_mesh
+from rcadjax.ensemble.devices import capacity, check_fits, check_runs, choose_mesh, outside_any_mesh
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.run import count_particles
 from rcadjax.frames.read_bounds import read_bounds
@@ -136,6 +136,7 @@ def sample(
         mesh=None if devices is None else choose_mesh(devices, calls_back),
         in_float64=in_float64(model, layout),
     )
+    check_runs(problem.mesh, "sample")
     _check_request(problem)
     budget = None if max_evaluations is None else check_count("max_evaluations", max_evaluations)
 

@@ -1,0 +1,1 @@
+"""Compile for an H100 and a TPU v5e with neither present, and check a real accelerator."""
