@@ -43,7 +43,7 @@ def measure(devices: list[Any], dtype: str, counts: list[int]) -> Iterator[Row]:
         for count in counts:
             for name, function, shapes in list(_functions(sampler, dtype, devices[:count])):
                 compiled = jax.jit(function).lower(*shapes).compile()
-                cost = hlo.Module(compiled.as_text()).whole()
+                cost = hlo.Module(str(compiled.as_text())).whole()
                 row = {"program": name, "dtype": dtype, "devices": count}
                 row |= {kind: cost[kind] for kind in ("kernels", "bytes", "cycles", "indexed")}
                 peak = round(programs.peak_bytes(compiled) / 1e6, 1)

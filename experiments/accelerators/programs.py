@@ -79,7 +79,7 @@ def measure(job: Job, devices: list[Any]) -> Row:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
             return job._asdict() | {"note": "does not fit"}
-    module = hlo.Module(compiled.as_text())
+    module = hlo.Module(str(compiled.as_text()))
     step, entries = module.steps(STEPS - (job.sampler in OURS))  # we peel the last step off
     per_update = entries * job.devices / (job.particles * job.d)
     state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(argument)) / job.devices

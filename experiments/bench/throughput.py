@@ -14,6 +14,7 @@ def race(loops: dict[str, Loop], rounds: int) -> tuple[dict[str, float], dict[st
     """The median seconds of each loop, and how much longer its first call took."""
     times: dict[str, list[float]] = {name: [] for name in loops}
     for _ in range(rounds + 1):
+        time.sleep(0.2)  # NumPy comes last, and its threads go on spinning for a while
         for name, loop in loops.items():
             started = time.perf_counter()
             loop()

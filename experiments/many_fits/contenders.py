@@ -42,9 +42,11 @@ def _looped(one: Callable[[int, np.ndarray], tuple[Any, Any]]) -> Method:
     return many
 
 
-def fit() -> Method:
+def fit(rounds: int) -> Method:
     def one(key: Any, flux: Any) -> tuple[Any, Any]:
-        found = rcadjax.fit(key, lambda p: model.logdensity(p, flux), model.PRIOR_MEAN, DRAWS)
+        found = rcadjax.fit(
+            key, lambda p: model.logdensity(p, flux), model.PRIOR_MEAN, DRAWS, None, rounds
+        )
         return found.positions, found.converged
 
     return _compiled(one)

@@ -14,7 +14,7 @@ _PILOTS = 5
 _SLOWEST = "a loop over sample"  # it gets only a quarter of the data sets
 
 
-def race(fit: contenders.Method, count: int, reference_steps: int, rounds: int) -> list[Row]:
+def race(fit: contenders.Method, count: int, reference_steps: int, repeats: int) -> list[Row]:
     """A long run of NUTS is the reference for each data set."""
     seeds, flux = np.arange(count), model.simulate(count)[1]
     reference = contenders.nuts(reference_steps, 500)(seeds + count, flux)[0]
@@ -33,7 +33,9 @@ def race(fit: contenders.Method, count: int, reference_steps: int, rounds: int) 
         results[name] = methods[name](seeds[:used], flux[:used])[0]
         busy[name] = (time.process_time() - started[0]) / (time.perf_counter() - started[1])
 
-    seconds, _ = in_turns({name: functools.partial(loop, name) for name in methods}, rounds)
+    loops = [(name, functools.partial(loop, name)) for name in methods]
+    # The compiled two take a second or so, which one disturbance could double.
+    seconds = in_turns(dict(loops[:2]), 5 * repeats)[0] | in_turns(dict(loops[2:]), repeats)[0]
     columns = "fits a second", "`fit` is faster by", "cores busy", "effective draws, by the errors"
     output.print_row("method", *columns, header=True)
     rows, rates = [], {name: len(results[name]) / seconds[name] for name in methods}

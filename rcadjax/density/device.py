@@ -101,6 +101,7 @@ class DeviceDensity:
 
     function: Function | Traced
     name: str = static(default="logdensity")
+    stacks: bool = static(default=False)  # evaluate both sides of a difference as one batch
 
     def __call__(self, position: PyTree) -> Array:
         return self.function(position)
@@ -151,10 +152,14 @@ class DeviceDensity:
 
         def along(arguments: tuple[Array, Array, Array | None]) -> tuple[Array, Array]:
             line, forward, backward = arguments
-            first = self._at(layout, frame, shifted(line, forward))
-            second = (
-                shared if backward is None else self._at(layout, frame, shifted(line, backward))
-            )
+
+            def at(distance: Array) -> Array:
+                return self._at(layout, frame, shifted(line, distance))
+
+            if self.stacks and backward is not None:
+                first, second = jax.vmap(at)(jnp.stack([forward, backward]))
+            else:
+                first, second = at(forward), shared if backward is None else at(backward)
             return (first - second).astype(z.dtype), first.astype(z.dtype)
 
         if len(lines) == 1:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import rcadjax
-from rcadjax.ensemble import backends, devices
+from rcadjax.ensemble import backends, devices, plan
 from tests.helpers import normals, quadratic
 
 
@@ -39,6 +39,7 @@ CASES = [
 ]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("name", "d", "options"), CASES)
 def test_the_path_is_the_same_to_rounding(monkeypatch, x64, name, d, options):
     sampler = getattr(rcadjax, name)(bent, **{"step_size": 0.01} | options)
@@ -91,3 +92,12 @@ def test_the_derivative_through_a_run_is_the_same(monkeypatch, x64):
 
     for found, expected in on_each_backend(monkeypatch, lambda: jax.grad(spread)(2.0)):
         np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_stacking_both_sides_of_a_difference_changes_only_rounding(monkeypatch, x64):
+    matrix = normals(3, 3, dtype=float)
+    sampler = rcadjax.rcad_o(lambda x: bent(matrix @ x), 0.01)
+    start = rcadjax.init(0, sampler, normals(9, 3, dtype=float))
+    expected = rcadjax.run(sampler, start, 10)[0].position
+    monkeypatch.setattr(plan, "_UNCACHED_MATRIX", 1)
+    np.testing.assert_allclose(rcadjax.run(sampler, start, 10)[0].position, expected, atol=1e-8)
