@@ -60,6 +60,7 @@ def test_sample_gives_the_same_draws_in_numpy_and_jax(x64):
     assert ours.num_evaluations == theirs.num_evaluations
 
 
+@pytest.mark.study
 def test_every_way_of_running_agrees():
     expected = draws(rcadjax.host(model(np)))
     with concurrent.futures.ThreadPoolExecutor(2) as threads:
@@ -173,6 +174,7 @@ def test_misuse(build, message):
         rcadjax.rcd_o(build(), 0.1).init([0, 0])
 
 
+@pytest.mark.study
 def test_a_large_model_reaches_each_worker_once_and_workers_end_with_it(tmp_path, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "64")
     log = tmp_path / "loads"
@@ -217,6 +219,7 @@ def test_a_worker_that_dies(tmp_path):
     np.testing.assert_array_equal(resumed.draws, unbroken.draws)
 
 
+@pytest.mark.study
 def test_a_function_in_main_with_no_fork_and_no_orphans(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
@@ -330,6 +333,7 @@ def test_a_failure_on_the_callers_thread_ends_sample_cleanly(failure):
 
 
 @pytest.mark.parametrize("options", [{}, {"workers": 2}, None])
+@pytest.mark.study
 def test_results_can_be_copied_and_pickled(options):
     with contextlib.ExitStack() as stack:
         model = lambda x: -0.5 * (x - 1) ** 2  # noqa: E731

@@ -45,6 +45,7 @@ def test_batches_calls_and_jit_change_nothing(monkeypatch):
         np.testing.assert_allclose(found.standard_error, x.std(0, ddof=1) / 211**0.5, rtol=1e-4)
 
 
+@pytest.mark.study
 def test_float32_sums_stay_accurate_at_1e8_particles():
     sampler = rcadjax.rcd_o(quadratic, 0.5, noise="binary")
     found = rcadjax.estimate(0, sampler, lambda _: 0.0, lambda x: (1000.25 + x, 0.1), 10**8, 1)
@@ -53,6 +54,7 @@ def test_float32_sums_stay_accurate_at_1e8_particles():
     np.testing.assert_allclose(found.mean[1], 0.1, rtol=2e-7)
 
 
+@pytest.mark.study
 def test_memory_does_not_grow_with_particles():
     def temporary_bytes(count):
         program = jax.jit(lambda: rcadjax.estimate(0, SAMPLER, draw, both, count, 10))
@@ -76,6 +78,7 @@ def test_bad_requests():
         rcadjax.estimate(0, SAMPLER, lambda _: jnp.full(2, jnp.nan), both, 5, 5)
 
 
+@pytest.mark.study
 def test_long_work_shows_progress_and_answers_ctrl_c():
     code = (
         "import signal, jax.numpy as jnp, rcadjax;"

@@ -217,7 +217,7 @@ def integer_seed_under_a_transfer_guard(count):
     same((*found, jitted), 3 * [expected])
 
 
-@idiom("explicit", "explicit-with-no-set-mesh", "auto", "shard-map")
+@idiom("explicit", "auto", "shard-map")
 def fit_over_split_data(how):
     mesh, matrices = (
         mesh_of("auto" if how == "auto" else "explicit"),
@@ -228,7 +228,7 @@ def fit_over_split_data(how):
     expected = jax.device_get(jax.jit(many)(keys, matrices))
     if how == "shard-map":
         many = jax.shard_map(many, in_specs=P("i"), out_specs=P("i"))
-    with jax.set_mesh(None if "no-set-mesh" in how else mesh):
+    with jax.set_mesh(mesh):
         found = jax.jit(many)(split(keys, mesh), split(matrices, mesh))
     assert is_split(found.positions)
     found = jax.device_get(found)

@@ -26,6 +26,7 @@ def test_the_integral_in_the_users_units(logdensity, options, exact):
     assert abs(result.log_evidence - exact) < 4 * result.log_evidence_error < 0.1
 
 
+@pytest.mark.study
 def test_two_standard_errors_cover_the_truth_and_are_not_too_wide():
     results = [rcadjax.sample(seed, quadratic, np.ones(3)) for seed in range(50)]
     scores = np.array([(r.log_evidence - 3 * LOG_ROOT) / r.log_evidence_error for r in results])

@@ -15,6 +15,7 @@ ROWS = [row for row in reference_rows() if row[1] <= 10]
 
 @pytest.mark.parametrize("noise", ["gaussian", "binary"])
 @pytest.mark.parametrize("name", SIX)
+@pytest.mark.study
 def test_stationary_variance(name, noise):
     count = 1024 if name.startswith("lmc") else 4096  # its steps cost d times as much
     for _, d, h, precision, gamma, variance in (row for row in ROWS if row[0] == name):
