@@ -135,7 +135,7 @@ def _plan(
     fewest = 1 if cost.matrix < 2**12 else 64 if cost.matrix < 2**18 else 256
     backend = dataclasses.replace(backend, stacks=cost.matrix >= _UNCACHED_MATRIX)
     # Inside a user's jit there are no threads of ours, and XLA shares out only large loops.
-    larger = 1 if is_eager() or mesh is not None else 12
+    larger = 1 if is_eager() or mesh is not None else 8
     block = min(max(larger * backend.block_bytes // row_bytes, fewest), larger * _CPU_BLOCK_LIMIT)
     worthwhile = mesh is None and num_particles * passes * cost.work >= _THREAD_WORTH
     threads = min(num_cores(), num_particles) if worthwhile else 1

@@ -46,6 +46,7 @@ def test_one_and_two_processes_agree():
 
 @pytest.mark.parametrize("noise", ["gaussian", "binary"])
 @pytest.mark.parametrize("name", [*SIX, "svrg_u", "spsa_o"])
+@pytest.mark.study
 def test_lowers_for_cuda_and_tpu(name, noise):
     matrix = normals(6, 6)
     sampler = getattr(rcadjax, name)(lambda x: quadratic(matrix @ x), 0.001, noise=noise)

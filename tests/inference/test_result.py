@@ -61,6 +61,7 @@ def test_new_data_compiles_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.study
 def test_evaluations_of_a_traced_model_are_counted_exactly():
     seen = []
 

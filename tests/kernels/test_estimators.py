@@ -120,6 +120,7 @@ def test_a_wrong_surrogate_gives_the_right_moments():
         ("rcd_u", {"coordinates_per_step": 3, "one_sided": True}, 1, 4),
     ],
 )
+@pytest.mark.study
 def test_evaluations_of_a_traced_model(name, options, first, each):
     seen = []
 
