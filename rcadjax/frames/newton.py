@@ -18,6 +18,7 @@ from rcadjax.frames.small import SmallWarp
 _LENGTHS = (0.0, 0.08, 0.35, 1.0)  # of a step; the best is taken
 # Levenberg-Marquardt damping, absolute and relative. It shortens a step and does not move the fit.
 _STIFFNESS, _DAMPING = 3.0, 1e-4
+_LONGEST_STEP = 1.5  # in any parameter. Unbounded, every length can overshoot, and the fit stalls
 _SMALLEST_SCALE = 0.2  # of the loss: errors in the log-density below it count as least squares
 
 
@@ -79,6 +80,7 @@ def improve(
     unit = (jnp.diag(hessian) + _STIFFNESS) ** -0.5
     hessian = hessian * unit[:, None] * unit[None] + jnp.diag(_STIFFNESS * unit**2 + _DAMPING)
     step = unit * _solve(hessian, unit * slope)
+    step = step / jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
     shift = pull.sum() / (1e-9 + firmness.sum()) - centre @ step
 
     def loss(length: Array, fitted: Array) -> Array:

@@ -49,3 +49,16 @@ def test_a_few_steps_recover_a_warp_from_its_values():
         theta, residual = jax.jit(newton.improve)(warp, memory, points[200:], values[200:])
         residuals.append(residual)
     assert residuals[0] > 0.1 and residuals[-1] < 0.01
+
+
+def test_a_frame_beside_a_wall_does_not_stall():
+    """The target is half a normal, centred one standard deviation from the frame each way."""
+    points = normals(512, 2)
+    values = np.where(points[:, 0] > -1, -((points + 1) ** 2).sum(1) / 2, -np.inf)
+    memory = Memory(points, values, jnp.int32(256), jnp.int32(256))
+    particles = np.where(np.isfinite(values[:256, None]), points[:256], 0)
+    theta = jnp.zeros(small.num_parameters(2))
+    for _ in range(8):
+        warp = small.SmallWarp(theta, jnp.eye(2))
+        theta, residual = jax.jit(newton.improve)(warp, memory, particles, values[:256])
+    assert residual < 0.1
