@@ -107,9 +107,8 @@ def _whole(
         # The only communication: one gather of each device's sums, after all the steps.
         gathered = lax.all_gather(sums, axes)
         nothing = loops.zeros_like(sums)
-        return rows, loops.scan(lambda total, part: (merge(total, part), None), nothing, gathered)[
-            0
-        ]
+        total, _ = loops.scan(lambda total, part: (merge(total, part), None), nothing, gathered)
+        return rows, total
 
     split, shared = PartitionSpec(axes), PartitionSpec()
     if plan.mesh.explicit_axes:

@@ -20,7 +20,7 @@ from rcadjax.frames.warp import Warp
 
 _FROM_MEMORY, _FROM_ENSEMBLE = 192, 64  # points in each step
 DEPTH = 10.0  # values this far below every particle's only cap the fit from above
-SMALLEST_SCALE = 0.5  # residuals below this are fitted by least squares
+_SMALLEST_SCALE = 0.5  # residuals below this are fitted by least squares
 WILD = 30.0  # a residual this large says that a point is beyond a wall, or beyond the fit's reach
 _PRIORITY = 20.0  # a point that the frame misses by 1 or more is replayed this much more often
 # The weight of the particles' likelihood: at first, where it steadies the fit, and in the end.
@@ -185,7 +185,7 @@ def fit(
         signs = jnp.where((values > floor) & (jnp.abs(residual) < 10 * seen.scale), signs, 0)
         return -(jnp.where(probing, signs * size**0.5, pull) * fitted).mean(), _Residuals(
             location + 0.5 * excess * seen.scale,
-            jnp.maximum(seen.scale + 0.3 * (1.3 * typical - seen.scale), SMALLEST_SCALE),
+            jnp.maximum(seen.scale + 0.3 * (1.3 * typical - seen.scale), _SMALLEST_SCALE),
             0.9 * seen.typical + 0.1 * typical,
         )
 
