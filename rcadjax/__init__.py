@@ -3,8 +3,9 @@
 from rcadjax import targets, theory
 from rcadjax.density.host.model import host
 from rcadjax.ensemble.estimate import estimate
+from rcadjax.ensemble.particles import Ensemble
 from rcadjax.ensemble.plan import compiler_options
-from rcadjax.ensemble.run import Ensemble, init, run
+from rcadjax.ensemble.run import init, run
 from rcadjax.inference.fit import Fit, fit
 from rcadjax.inference.result import Result
 from rcadjax.inference.resume import load

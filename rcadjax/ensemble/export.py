@@ -9,7 +9,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh
 
 from rcadjax.ensemble.devices import AnyMesh
 from rcadjax.ensemble.estimate import Estimate
-from rcadjax.ensemble.run import Ensemble
+from rcadjax.ensemble.particles import Ensemble
 from rcadjax.kernels.state import Info, State
 
 
