@@ -29,6 +29,19 @@ class Job(NamedTuple):
     particles: int = 10**6
 
 
+class Figures(NamedTuple):
+    """Bytes and cycles are for one coordinate update, and the counts for one step of a block."""
+
+    kernels: int
+    bytes: float
+    cycles: float
+    indexed: int  # gathers, scatters and sorts
+    peak_gb: float
+    peak_over_state: float | str
+    collectives_in_loop: int
+    collectives: int
+
+
 def shaped(shape: tuple[int, ...], dtype: Any, devices: list[Any], split: bool = True) -> Any:
     spec = PartitionSpec("particles") if split else PartitionSpec()
     sharding = NamedSharding(Mesh(np.array(devices), ("particles",)), spec)
@@ -69,7 +82,6 @@ def peak_bytes(compiled: Any) -> int:
 
 
 def measure(job: Job, devices: list[Any]) -> Row:
-    """Bytes and cycles are for one coordinate update, and the counts for one step of a block."""
     with jax.enable_x64(job.dtype == "float64"):
         function, argument = _program(job, devices[: job.devices])
         donated = () if job.program == "estimate" else (0,)
@@ -78,18 +90,19 @@ def measure(job: Job, devices: list[Any]) -> Row:
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
-            return job._asdict() | {"note": "does not fit"}
+            return job._asdict() | dict.fromkeys(Figures._fields, "") | {"peak_gb": "does not fit"}
     module = hlo.Module(str(compiled.as_text()))
     step, entries = module.steps(STEPS - (job.sampler in OURS))  # we peel the last step off
     per_update = entries * job.devices / (job.particles * job.d)
     state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(argument)) / job.devices
-    return job._asdict() | {
-        "kernels": step["kernels"],
-        "bytes": round(step["bytes"] * per_update, 1),
-        "cycles": round(step["cycles"] * per_update, 4),
-        "indexed": step["indexed"],
-        "peak_gb": round(peak_bytes(compiled) / 1e9, 2),
-        "peak_over_state": round(peak_bytes(compiled) / state, 3) if donated else "",
-        "collectives_in_loop": step["collectives"],
-        "collectives": module.whole()["collectives"],
-    }
+    figures = Figures(
+        kernels=step["kernels"],
+        bytes=round(step["bytes"] * per_update, 1),
+        cycles=round(step["cycles"] * per_update, 4),
+        indexed=step["indexed"],
+        peak_gb=round(peak_bytes(compiled) / 1e9, 2),
+        peak_over_state=round(peak_bytes(compiled) / state, 3) if donated else "",
+        collectives_in_loop=step["collectives"],
+        collectives=module.whole()["collectives"],
+    )
+    return job._asdict() | figures._asdict()

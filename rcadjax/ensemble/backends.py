@@ -39,7 +39,7 @@ CPU = Backend("cpu", 2**17, scatters=False, fuses=False)
 
 # Memory traffic is the limit, so the gradient memory is written only where it changes. Blocks are
 # large enough to hide the launch of each kernel, and small enough to add little to the state.
-GPU = Backend("gpu", 2**26, scatters=True, fuses=True)
+GPU = Backend("gpu", 3 * 2**24, scatters=True, fuses=True)
 
 # A block stays in on-chip memory for all its steps. A scatter would bring a sort and a copy, so the
 # gradient memory is rewritten in the same pass as the position.
