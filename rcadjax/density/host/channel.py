@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.base import T, is_eager, x64_enabled
-from rcadjax.density.host.workers import Evaluator
+from rcadjax.density.host.evaluators import Evaluator
 from rcadjax.density.positions import Layout
 
 Request = tuple[Callable[[], Any], futures.Future[Any]]

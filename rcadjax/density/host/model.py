@@ -15,7 +15,7 @@ from rcadjax.base import Array, LogDensity, PyTree, check_count, is_eager, node,
 from rcadjax.density.chart import Chart
 from rcadjax.density.device import relative
 from rcadjax.density.host.channel import Channel
-from rcadjax.density.host.workers import make_evaluator
+from rcadjax.density.host.evaluators import make_evaluator
 from rcadjax.density.positions import Layout, as_position
 
 # The most coordinates handed to the model at once: 128 MB of points.
