@@ -1,5 +1,6 @@
 """Evaluations of a log-density that JAX can trace."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,8 @@ import numpy as np
 
 from rcadjax.base import AnyArray, Array, LogDensity, PyTree, namespace, node, static
 from rcadjax.density.chart import Chart
-from rcadjax.density.functions import Function
+from rcadjax.density.functions import Function, as_function
+from rcadjax.density.named import adopt
 from rcadjax.density.positions import Layout
 from rcadjax.density.tracing import Traced
 
@@ -66,7 +68,7 @@ def as_scalar(value: Any, name: str) -> Any:
         raise TypeError(
             f"`{name}` must return one number, not the {type(value).__name__} "
             f"{jax.tree.map(lambda leaf: f'shape {jnp.shape(leaf)}', value)}. "
-            "Return the log-density alone."
+            "Return the log-density alone, or give `sample` (value, aux) with `has_aux=True`."
         )
     if value.shape not in ((), (1,)):
         raise ValueError(
@@ -77,7 +79,33 @@ def as_scalar(value: Any, name: str) -> Any:
     return value.reshape(())
 
 
-def _evaluate(name: str, function: LogDensity, position: PyTree) -> Array:
+def as_pair(returned: Any) -> tuple[Any, PyTree]:
+    if isinstance(returned, tuple | list) and len(returned) == 2:
+        return returned[0], returned[1]
+    found = f"{len(returned)} things" if isinstance(returned, tuple | list) else "one thing"
+    raise TypeError(
+        f"With `has_aux=True`, `logdensity` must return a pair (value, aux), but it returned "
+        f"{found}. Gather all but the value in one dict."
+    )
+
+
+def _aux_array(leaf: Any) -> Array:
+    try:
+        return jnp.asarray(leaf)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`aux` must hold numbers or arrays of them, not {leaf!r}.") from error
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _WithArguments:
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, position: PyTree) -> Any:
+        return self.function(position, *self.args)
+
+
+def _evaluate(name: str, has_aux: bool, function: LogDensity, position: PyTree) -> PyTree:
     try:
         # Under vmap, products become matrix-matrix ones, which GPUs and TPUs round to 10 bits
         # or fewer by default. No difference survives that.
@@ -91,8 +119,10 @@ def _evaluate(name: str, function: LogDensity, position: PyTree) -> Array:
             raise TypeError(f"JAX cannot trace `logdensity`. {_HOST_ADVICE}") from error
         error.add_note(f"This was raised while JAX traced `logdensity`. {_HOST_ADVICE}")
         raise
+    value, aux = as_pair(value) if has_aux else (value, None)
     value = jnp.asarray(as_scalar(value, name))
-    return value.astype(jnp.float64 if value.dtype.itemsize > 4 else jnp.float32)
+    value = value.astype(jnp.float64 if value.dtype.itemsize > 4 else jnp.float32)
+    return (value, jax.tree.map(_aux_array, adopt(aux))) if has_aux else value
 
 
 @node
@@ -102,22 +132,32 @@ class DeviceDensity:
     function: Function | Traced
     name: str = static(default="logdensity")
     stacks: bool = static(default=False)  # evaluate both sides of a difference as one batch
+    has_aux: bool = static(default=False)
 
     def __call__(self, position: PyTree) -> Array:
-        return self.function(position)
+        return self.with_aux(position)[0]
+
+    def with_aux(self, position: PyTree) -> tuple[Array, PyTree]:
+        return self.function(position) if self.has_aux else (self.function(position), None)
+
+    def taking(self, args: tuple[Any, ...], has_aux: bool) -> "DeviceDensity":
+        """This model called with `args`, which the trace then finds as it does any other data."""
+        assert isinstance(self.function, Function)
+        function = as_function(_WithArguments(self.function.call, args), self.name)
+        return dataclasses.replace(self, function=function, has_aux=has_aux)
 
     def bound(self, layout: Layout) -> "DeviceDensity":
         """The model as it is now, in a form that can key a compiled program."""
         if isinstance(self.function, Traced):
             return self
-        apply = functools.partial(_evaluate, self.name)
+        apply = functools.partial(_evaluate, self.name, self.has_aux)
         traced = self.function.trace(layout.example(), apply, self.name == "surrogate")
-        return DeviceDensity(traced, self.name)
+        return dataclasses.replace(self, function=traced)
 
     def frozen(self, bound: Any) -> "DeviceDensity":
         """This model, held as it was when it was bound."""
         assert isinstance(self.function, Function) and isinstance(bound.function, Traced)
-        return DeviceDensity(self.function.frozen(bound.function), self.name)
+        return dataclasses.replace(self, function=self.function.frozen(bound.function))
 
     def resolution(self, level: Array) -> Array:
         """The rounding error to expect of a value near `level`."""

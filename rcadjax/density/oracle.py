@@ -25,7 +25,7 @@ def as_density(logdensity: Any) -> Density:
     if isinstance(getattr(logdensity, "func", None), HostDensity):
         raise TypeError(
             "A host model takes the position alone. Bind its data first: "
-            "rcadjax.host(functools.partial(model, data))."
+            "rcadjax.host(functools.partial(model, data)); or pass it to `sample` as `args`."
         )
     return DeviceDensity(as_function(logdensity, "logdensity"))
 

@@ -1,5 +1,6 @@
 """A float32 model evaluated again in float64, to see whether the dtype changes the answer."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -37,11 +38,12 @@ def in_float64(density: Density, layout: Layout) -> Callable[[np.ndarray], np.nd
     function = getattr(density, "function", None)
     if not isinstance(function, Function) or layout.dtype != np.float32:
         return None
-    wide = Layout(layout.structure, layout.shapes, np.dtype(np.float64))
+    wide = dataclasses.replace(layout, dtype=np.dtype(np.float64))
 
     def scalar(call: Function, position: object) -> jax.Array:
         with jax.default_matmul_precision("highest"):
-            return jax.numpy.reshape(call(position), ()).astype(np.float64)
+            value = call(position)[0] if density.has_aux else call(position)
+            return jax.numpy.reshape(value, ()).astype(np.float64)
 
     try:
         with jax.enable_x64(True), jax.default_device(_device()):

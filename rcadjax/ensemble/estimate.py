@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from rcadjax.base import Array, Key, PyTree, is_eager, warn, with_own_transfers
 from rcadjax.density.functions import as_function
 from rcadjax.density.oracle import reporting_failures
-from rcadjax.density.positions import Layout, check_finite
+from rcadjax.density.positions import check_finite
 from rcadjax.density.tracing import Traced
 from rcadjax.ensemble import moments
 from rcadjax.ensemble.batches import Batch, Tally, draw_position
@@ -67,7 +67,7 @@ def estimate(
     draw = as_function(draw_initial, "draw_initial").trace(first_key, draw_position)
     example = _apply(draw, first_key)
     check_finite(example, "draw_initial(key)")
-    layout = Layout.of(example)
+    layout = sampler.layout(example)
     sampler = sampler.bound(layout)
     cost = footprint(sampler.density, sampler.frame, layout)
     mesh = choose_mesh(devices, cost.calls_back)

@@ -113,7 +113,7 @@ def init(
     root = key_words(rng_key)
     positions, dtype = as_arrays(positions, "positions")
     count = count_particles(positions, "positions")
-    layout = Layout.of(positions, dtype, batched=1)
+    layout = sampler.layout(positions, dtype, batched=1)
     sampler = sampler.bound(layout)
     cost = footprint(sampler.density, sampler.frame, layout)
     mesh = choose_mesh(devices, cost.calls_back, positions)
@@ -198,7 +198,7 @@ def run(
     check_runs(ensemble.mesh, "run")
     check_steps_left(state.step, num_steps)
     mesh = present_mesh(ensemble.mesh, ensemble.flags)
-    layout = Layout.of(state.position, batched=1)
+    layout = sampler.layout(state.position, batched=1)
     room = capacity(mesh)
     held = count * particle_bytes(sampler, layout)
     check_fits(

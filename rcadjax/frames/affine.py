@@ -23,9 +23,10 @@ class Affine:
 
     def check_serves(self, layout: Layout) -> None:
         if len(self.centre) != layout.size:
+            held = len(layout.held)
             raise ValueError(
-                f"This sampler was tuned for {len(self.centre)} coordinates, but the position has "
-                f"{layout.size}."
+                f"This sampler was tuned for {len(self.centre) + held} coordinates, but the "
+                f"position has {layout.size + held}."
             )
         if isinstance(self.axes, np.ndarray) and self.axes.itemsize > layout.dtype.itemsize:
             spread = linear.spread(self.axes)

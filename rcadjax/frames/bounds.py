@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rcadjax.base import AnyArray
-from rcadjax.density.positions import Layout
+from rcadjax.density.positions import Held, Layout
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,6 +18,17 @@ class Bounds:
     upper: tuple[float, ...]
     periodic: tuple[int, ...] = ()  # coordinates whose two bounds are one point
     seams: tuple[float, ...] = ()  # where the logistic curve of each ends, as a share of its period
+    held: Held = ()  # the coordinates whose bounds were equal, which the other fields leave out
+
+    def without_fixed(self) -> "Bounds":
+        """Move each coordinate whose bounds are equal to `held`."""
+        free = [i for i, low in enumerate(self.lower) if low != self.upper[i]]
+        return Bounds(
+            tuple(self.lower[i] for i in free),
+            tuple(self.upper[i] for i in free),
+            tuple(free.index(i) for i in self.periodic if i in free),
+            held=tuple((i, low) for i, low in enumerate(self.lower) if low == self.upper[i]),
+        )
 
     @property
     def boxed(self) -> np.ndarray:

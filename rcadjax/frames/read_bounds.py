@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from rcadjax.base import PyTree, is_traced, warn
+from rcadjax.density.named import fields, is_dataclass
 from rcadjax.density.positions import Layout
 from rcadjax.frames.bounds import Bounds
 
@@ -29,24 +30,25 @@ def read_bounds(bounds: Any, layout: Layout, start: np.ndarray, written: PyTree)
         subject = f"`bounds` for {name}" if name else "`bounds`"
         box = _read(entry, part, start[indices], _is_sorted(original), subject)
         lower[indices], upper[indices] = box
-    for name, low, high in zip(layout.names(), lower, upper, strict=True):
-        if not low < high:
+    for name, low, high, given in zip(layout.names(), lower, upper, start, strict=True):
+        if low == high and np.isfinite(low):
+            if abs(given - low) > 1e-6 * abs(low):
+                warn(f"{name} is held at {low:g} by its `bounds`, and not at its start, {given:g}.")
+        elif not low < high:
             raise ValueError(
                 f"`bounds` for {name} are ({low:g}, {high:g}): put the lower bound first, "
                 "and below the upper."
             )
+    if (lower == upper).all():
+        raise ValueError("`bounds` hold every parameter fixed, so there is nothing to sample.")
     return Bounds(tuple(lower.tolist()), tuple(upper.tolist()))
-
-
-def _fields(tree: Any) -> Any:
-    return tree._asdict() if hasattr(tree, "_asdict") else tree
 
 
 def _entries(bounds: Any, tree: PyTree, written: PyTree, path: str) -> list[tuple[Any, ...]]:
     """Each entry of a nested dict, with its name and the part of the position that it bounds."""
     if not isinstance(bounds, Mapping):
         return [] if bounds is None else [(path, bounds, tree, written)]
-    children, found = _fields(tree), []
+    children, found = fields(tree), []
     if not isinstance(children, Mapping):
         raise ValueError(
             f"`bounds` names {list(bounds)}, but {path or 'the position'} has no names. "
@@ -59,17 +61,18 @@ def _entries(bounds: Any, tree: PyTree, written: PyTree, path: str) -> list[tupl
                 f"Its names are {list(children)}."
             )
         name = f"{path}.{key}" if path else str(key)
-        found += _entries(entry, children[key], _fields(written)[key], name)
+        found += _entries(entry, children[key], fields(written)[key], name)
     return found
 
 
 def _is_sorted(tree: PyTree) -> bool:
     """Whether the position is written in the order of its coordinates. JAX sorts a dict's keys."""
-    dicts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict))
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict) or is_dataclass(node))
     return all(
-        list(node) == sorted(node) and _is_sorted(list(node.values()))
-        for node in dicts
-        if isinstance(node, dict)
+        (is_dataclass(node) or list(node) == sorted(node))
+        and _is_sorted(list(fields(node).values()))
+        for node in nodes
+        if isinstance(node, dict) or is_dataclass(node)
     )
 
 
@@ -121,14 +124,19 @@ def _read(entry: Any, part: PyTree, start: np.ndarray, in_order: bool, subject: 
     return box
 
 
+def _holds(box: Box, other: Box, start: np.ndarray) -> bool:
+    """Equal bounds may be a start that lies on a bound of the `other` reading, if that has any."""
+    low, high = box
+    fixed = (low == high) & ~(other[0] < other[1]).all()
+    return bool((fixed | ((low < high) & ~(start <= low) & ~(start >= high))).all())
+
+
 def _choose(entry: Any, sides: Box | None, pairs: Box, start: np.ndarray, subject: str) -> Box:
     """With two coordinates, [[a, b], [c, d]] can be read either way."""
     if sides is None or np.array_equal(sides, pairs):
         return pairs if sides is None else sides
     of_tuples = all(pair is None or isinstance(pair, tuple) for pair in entry)
-    in_sides, in_pairs = (
-        ((low < high) & ~(start <= low) & ~(start >= high)).all() for low, high in (sides, pairs)
-    )
+    in_sides, in_pairs = _holds(sides, pairs, start), _holds(pairs, sides, start)
     if isinstance(entry, tuple):
         return pairs if of_tuples and in_pairs and not in_sides else sides
     if in_sides != in_pairs:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rcadjax.density.positions import Layout
+from rcadjax.density.positions import Layout, select
 from rcadjax.frames.bounds import Bounds
 
 
@@ -16,8 +16,7 @@ def read_periodic(periodic: Any, layout: Layout, bounds: Bounds) -> tuple[int, .
         entries = np.flatnonzero(entries).tolist()
     for entry in entries:
         if isinstance(entry, str):
-            inside = (f"{entry}[", f"{entry}.")
-            meant = [i for i, name in enumerate(names) if name == entry or name.startswith(inside)]
+            meant = select(names, entry)
         elif isinstance(entry, bool) or not isinstance(entry, int | np.integer):
             raise TypeError(f"`periodic` must be a list of names or indices, not {periodic!r}.")
         elif len(layout.shapes) > 1:

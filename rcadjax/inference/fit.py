@@ -67,12 +67,13 @@ def fit(
             fits of the frame and the moves that are checked.
     """
     count = check_count("num_particles", num_particles)
-    position, dtype = as_arrays(initial_position, "initial_position")
+    position, dtype = as_arrays(initial_position, "initial_position", single=True)
     layout = Layout.of(position, dtype)
     check_finite(position, "initial_position", dtype)
     known = layout.flatten(jax.tree.map(_if_known, position), np)
-    limits = read_bounds(bounds, layout, known, initial_position)
-    limits.check_inside(known, layout, "initial_position")
+    limits = read_bounds(bounds, layout, known, initial_position).without_fixed()
+    layout = layout.holding(limits.held)
+    limits.check_inside(known[layout.is_free], layout, "initial_position")
     rounds = check_count("num_rounds", num_rounds)
     schedule = Schedule(max(count, FEWEST_LEARNERS), layout.size, rounds)
     density = as_density(logdensity).bound(layout)

@@ -46,7 +46,7 @@ class Sampler:
     def init(self, position: PyTree, rng_key: Key | None = None) -> State:
         """The state of one particle. The key draws its velocity; without one it starts at rest."""
         position = as_position(position)
-        layout = Layout.of(position)
+        layout = self.layout(position)
         bound, key = self.bound(layout), None if rng_key is None else key_words(rng_key)
         with reporting_failures(self.density):
             state = self._finish(_init(bound, position, key))
@@ -55,9 +55,13 @@ class Sampler:
 
     def step(self, rng_key: Key, state: State) -> tuple[State, Info]:
         check_steps_left(state.step, 1)
-        bound = self.bound(Layout.of(state.position))
+        bound = self.bound(self.layout(state.position))
         with reporting_failures(self.density):
             return self._finish(_step(bound, key_words(rng_key), state))
+
+    def layout(self, position: PyTree, dtype: np.dtype | None = None, batched: int = 0) -> Layout:
+        held = () if self.frame is None else self.frame.bounds.held
+        return Layout.of(position, dtype, batched=batched).holding(held)
 
     def bound(self, layout: Layout) -> "Sampler":
         """This sampler with the user's functions as they are now. Only such a one is compiled."""
@@ -109,12 +113,12 @@ class Sampler:
 
 @jax.jit
 def _init(sampler: Sampler, position: PyTree, key: Array | None) -> State:
-    return sampler.kernel(Layout.of(position)).start(position, key)
+    return sampler.kernel(sampler.layout(position)).start(position, key)
 
 
 @jax.jit
 def _step(sampler: Sampler, key: Array, state: State) -> tuple[State, Info]:
-    kernel = sampler.kernel(Layout.of(state.position))
+    kernel = sampler.kernel(sampler.layout(state.position))
     state = void_if_overrun(kernel.enter(state), 1)
     state, flux = kernel.advance(state, key, kernel.draw(Stream(key, state.step)))
     return kernel.leave(state), Info(flux, has_diverged(state))
