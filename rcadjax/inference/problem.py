@@ -14,6 +14,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from rcadjax.base import AnyArray, Array, PyTree, node, static
 from rcadjax.density.device import DeviceDensity, forgiving, relative
+from rcadjax.density.host.calls import Request
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, on_callers_thread
 from rcadjax.density.positions import Layout
@@ -174,7 +175,8 @@ class Problem:
         if isinstance(self.density, HostDensity):
             self.require(len(x))
             before = self.density.num_evaluations
-            values = self.density.evaluate(self.layout, None, x.astype(np.float64), self.lenient)
+            request = Request(self.layout, x.astype(np.float64), self.lenient)
+            values = self.density.answer(request).values
             self.spent += self.density.num_evaluations - before
             return values
         self.require(len(x))

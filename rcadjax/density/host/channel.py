@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.base import T, is_eager, x64_enabled
+from rcadjax.density.host.calls import Answer, Model, Request, Tick, ignore
 from rcadjax.density.host.evaluators import Evaluator
-from rcadjax.density.positions import Layout
 
-Request = tuple[Callable[[], Any], futures.Future[Any]]
+_Errand = tuple[Callable[[], Any], futures.Future[Any]]
 
 
 class Channel:
@@ -30,18 +30,27 @@ class Channel:
         self.failure: BaseException | None = None
         self._lock, self._serving, self._posting = (threading.Lock() for _ in range(3))
         self._watchers = 0
-        self._requests: queue.SimpleQueue[Request | None] | None = None
+        self._requests: queue.SimpleQueue[_Errand | None] | None = None
         self._caller = threading.local()
+        self._origin: Channel | None = None  # which counts this one's evaluations too
+        self.tick: Tick = ignore
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Channel, (self.evaluator, self.num_evaluations)
 
-    def evaluate(self, layout: Layout, points: np.ndarray, lenient: bool) -> np.ndarray:
+    def running(self, model: Model) -> "Channel":
+        """A channel to another form of the model, on the same workers."""
+        other = Channel(self.evaluator.running(model))
+        other._origin, other._lock = self, self._lock
+        return other
+
+    def evaluate(self, request: Request) -> Answer:
         x64, errors = getattr(self._caller, "settings", (x64_enabled(), np.geterr()))
         with self._lock, jax.enable_x64(x64), np.errstate(**errors):
-            values = self.evaluator(layout, points, lenient)
-            self.num_evaluations += len(points)
-        return values
+            answer = self.evaluator(request, self.tick)
+            for channel in filter(None, (self, self._origin)):
+                channel.num_evaluations += len(request.points)
+        return answer
 
     @contextlib.contextmanager
     def keeping_settings(self) -> Iterator[None]:
@@ -78,7 +87,7 @@ class Channel:
         XLA's threads flush tiny numbers to zero, and may not use a database connection or the like
         that the model opened here.
         """
-        requests: queue.SimpleQueue[Request | None] = queue.SimpleQueue()
+        requests: queue.SimpleQueue[_Errand | None] = queue.SimpleQueue()
         x64, device = x64_enabled(), getattr(jax.config, "jax_default_device", None)
 
         def run() -> T:
@@ -102,7 +111,7 @@ class Channel:
                         waiting[1].set_result(None)
         return running.result()
 
-    def _stop_serving(self, requests: queue.SimpleQueue[Request | None]) -> None:
+    def _stop_serving(self, requests: queue.SimpleQueue[_Errand | None]) -> None:
         with self._posting:
             self._requests = None
             requests.put(None)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import os
+import pathlib
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -11,11 +13,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rcadjax.base import Array, LogDensity, PyTree, check_count, is_eager, node, static
+from rcadjax.base import (
+    Array,
+    LogDensity,
+    PyTree,
+    check_count,
+    check_positive,
+    is_eager,
+    node,
+    static,
+)
 from rcadjax.density.chart import Chart
 from rcadjax.density.device import relative
+from rcadjax.density.host.calls import Answer, Model, Request, invalid, join
 from rcadjax.density.host.channel import Channel
-from rcadjax.density.host.evaluators import make_evaluator
+from rcadjax.density.host.evaluators import Evaluator, OnExecutor
+from rcadjax.density.host.pool import OnPool, Options
 from rcadjax.density.positions import Layout, as_position
 
 # The most coordinates handed to the model at once: 128 MB of points.
@@ -65,6 +78,17 @@ class HostDensity:
         self.channel.evaluator.refresh()
         return self
 
+    @property
+    def has_aux(self) -> bool:
+        return self.channel.evaluator.model.has_aux
+
+    def taking(self, args: tuple[Any, ...], has_aux: bool) -> "HostDensity":
+        """This model called with `args`, on the same workers."""
+        model = dataclasses.replace(self.channel.evaluator.model, args=args, has_aux=has_aux)
+        other = HostDensity(self.channel.running(model))
+        weakref.finalize(other, id, self)  # which keeps this one, and so its workers, as long
+        return other
+
     def frozen(self, bound: object) -> Self:
         return self
 
@@ -78,15 +102,19 @@ class HostDensity:
         """The rounding error to expect: that of float64, but no finer than the positions'."""
         return jnp.maximum(2.0**-52 * (1 + jnp.abs(level)), jnp.finfo(level.dtype).eps)
 
-    def evaluate(
-        self, layout: Layout, frame: Chart | None, points: np.ndarray, lenient: bool = False
-    ) -> np.ndarray:
+    def answer(self, request: Request) -> Answer:
+        """The model never sees a diverged particle, whose value is NaN."""
+        finite = np.isfinite(request.points).all(axis=1)
+        if finite.all() or not finite.any():
+            return self.channel.evaluate(request) if finite.any() else invalid(len(finite))
+        found = join([self.channel.evaluate(request.part(finite)), invalid((~finite).sum())])
+        order = np.argsort(np.argsort(~finite, kind="stable"))
+        return jax.tree.map(lambda leaf: leaf[order], found)
+
+    def evaluate(self, layout: Layout, frame: Chart | None, points: np.ndarray) -> np.ndarray:
         """The log-density at each row, in float64. With a frame, rows are stretched points."""
         x, log_jacobian = (points, 0.0) if frame is None else frame.place(points, np)
-        values = np.full(len(x), np.nan)
-        finite = np.isfinite(x).all(axis=1)  # the model never sees a diverged particle
-        if finite.any():
-            values[finite] = self.channel.evaluate(layout, x[finite], lenient)
+        values = self.answer(Request(layout, x)).values
         return values if frame is None else relative(values, frame.offset, log_jacobian)
 
     def value(self, layout: Layout, frame: Chart | None, z: Array) -> Array:
@@ -215,6 +243,9 @@ def host(
     vectorized: bool = False,
     workers: int = 1,
     executor: Executor | None = None,
+    *,
+    timeout: float | None = None,
+    workdir: str | os.PathLike[str] | bool | None = None,
 ) -> HostDensity:
     """Wrap a log-density that JAX cannot trace, for use wherever a log-density is.
 
@@ -226,6 +257,10 @@ def host(
         vectorized: the model takes positions with a leading batch axis and returns one value each.
         workers: evaluate in this many processes. Needs `rcadjax[host]`.
         executor: evaluate on a `concurrent.futures` executor, which stays yours to shut down.
+        timeout: the most seconds for one call of the model. A point that takes longer, or that
+            crashes its worker, counts as invalid.
+        workdir: run each worker in a new folder of its own, for a model that writes files of fixed
+            names. They are made inside this folder, and kept. With True they are temporary.
     """
     if not callable(logdensity) or isinstance(logdensity, HostDensity):
         raise TypeError(f"`logdensity` must be a plain function, not {type(logdensity).__name__}.")
@@ -236,7 +271,29 @@ def host(
         raise ValueError("Pass `workers` or `executor`, not both: an executor has its own workers.")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"`executor` must be a concurrent.futures executor, not {executor!r}.")
-    evaluator = make_evaluator(logdensity, bool(vectorized), workers, executor)
+    limit = None if timeout is None else check_positive("timeout", timeout)
+    model, options = Model(logdensity, bool(vectorized)), Options(workers, limit, _folder(workdir))
+    evaluator = Evaluator(model)
+    if options != Options(1, None, False):
+        if executor is not None:
+            raise ValueError(
+                "`timeout` and `workdir` need processes of rcadjax's own, which it can stop and "
+                "move. Pass `workers` in place of `executor`."
+            )
+        evaluator = OnPool(model, options)
+    elif executor is not None:
+        evaluator = OnExecutor(model, executor)
     density = HostDensity(Channel(evaluator))
     weakref.finalize(density, evaluator.close)
     return density
+
+
+def _folder(workdir: Any) -> pathlib.Path | bool:
+    if workdir is None or isinstance(workdir, bool):
+        return bool(workdir)
+    if not isinstance(workdir, str | os.PathLike):
+        raise TypeError(f"`workdir` must be a folder's path, or True, not {workdir!r}.")
+    folder = pathlib.Path(workdir).expanduser().absolute()
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"`workdir` must be a folder, but {folder} is a file.")
+    return folder
