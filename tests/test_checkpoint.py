@@ -1,8 +1,10 @@
+import contextlib
 import dataclasses
 import json
 import shutil
 import signal
 import textwrap
+import warnings
 
 import chex
 import jax
@@ -19,6 +21,7 @@ from tests.helpers import (
     assert_moments,
     evolve,
     finish_all,
+    flat,
     free_address,
     quadratic,
     start_python,
@@ -93,8 +96,7 @@ def test_a_real_process_killed_while_tuning_and_in_mid_write(finished, tmp_path)
         assert process.returncode == -signal.SIGKILL, errors
         stages.append(checkpoint.Store(tmp_path).latest().run["stage"])
     assert stages == ["finding the mode", "learning the frame"]
-    with pytest.raises(ValueError, match="stopped while learning the frame"):
-        rcadjax.load(tmp_path)
+    assert "still learning the frame" in rcadjax.load(tmp_path).message
     assert_same(go(tmp_path), finished[1])
 
 
@@ -122,6 +124,73 @@ def test_a_larger_budget_goes_on(finished, tmp_path):
     assert_same(go(tmp_path), finished[1])
 
 
+@pytest.mark.parametrize("method", ["auto", pytest.param("lmc_u", marks=pytest.mark.study)])
+def test_more_draws_from_a_finished_run(method, tmp_path):
+    first = go(tmp_path, method=method)
+    more = go(tmp_path, method=method, num_draws=12)
+    np.testing.assert_array_equal(more.draws["a"][:, :3], first.draws["a"])
+    assert more.draws["a"].shape == (50, 12, 2)
+    assert_same(more, go(None, method=method, num_draws=12))
+    assert_same(rcadjax.load(tmp_path), more)
+    assert_moments(more, 0, 1)
+
+
+def test_more_draws_that_the_run_had_to_spare_cost_nothing(finished, folder):
+    assert go(folder, num_draws=5).num_evaluations == finished[1].num_evaluations
+    assert rcadjax.load(folder).draws["a"].shape == (50, 5, 2)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_more_draws_from_an_older_file(version, tmp_path):
+    folder = shutil.copytree(DATA / f"checkpoint-v{version}", tmp_path / "copy")
+    old = rcadjax.load(folder)
+    assert np.isnan(old.logdensity).all() and old.best is None and old.aux is None
+    with pytest.warns(match="older release") if version == 1 else contextlib.nullcontext():
+        more = go(folder, num_draws=12)
+    np.testing.assert_array_equal(more.draws["a"][:, :3], old.draws["a"])
+    np.testing.assert_allclose(more.logdensity, -(flat(more.draws) ** 2).sum(2) / 2, rtol=1e-5)
+    assert more.logdensity.shape == (50, 12)
+    assert_moments(more, 0, 1)
+
+
+def test_a_run_that_gave_up_gives_no_more_draws(tmp_path):
+    for draws in (3, 9):
+        with pytest.warns(UserWarning, match="does not fall off"):
+            result = go(tmp_path, lambda p: quadratic(p["a"]), num_draws=draws)
+        assert not result.converged
+
+
+def test_load_while_the_run_goes_on(tmp_path):
+    seen = []
+
+    def logdensity(x):
+        seen.append(rcadjax.load(tmp_path))
+        return -(x**2) / 2
+
+    final = rcadjax.sample(0, rcadjax.host(logdensity, True), 3.0, 256, 4, checkpoint=tmp_path)
+    assert final.converged and not any(result.converged for result in seen)
+    assert "still finding the mode" in str(seen[0].summary())
+    assert "still drawing" in seen[-1].message
+    assert 0 < seen[-1].num_evaluations < final.num_evaluations
+    np.testing.assert_array_equal(seen[-1].draws[:, 0], final.draws[:, 0])
+    np.testing.assert_array_equal(seen[-1].logdensity[:, 0], final.logdensity[:, 0])
+
+
+def test_load_is_not_tripped_by_a_run_that_replaces_what_it_reads(folder, monkeypatch):
+    real, writer = checkpoint._read_arrays, checkpoint.Store(folder)
+    saved = writer.latest()
+
+    def overtaken(entry):
+        monkeypatch.setattr(checkpoint, "_read_arrays", real)
+        for _ in range(2):
+            writer.save(saved._replace(outcome=saved.outcome | {"num_evaluations": 7}))
+        return real(entry)
+
+    monkeypatch.setattr(checkpoint, "_read_arrays", overtaken)
+    with warnings.catch_warnings(action="error"):
+        assert rcadjax.load(folder).num_evaluations == 7
+
+
 def test_a_truncated_checkpoint_falls_back_and_is_kept(finished, folder):
     newest = max(folder.iterdir())
     truncate(newest)
@@ -147,6 +216,9 @@ def test_nothing_whole_is_an_error(folder):
         ({"num_particles": 60}, r"num_particles \(was 50, now 60\)"),
         ({"tolerance": 0.1}, "tolerance"),
         ({"num_starts": 3}, "num_starts"),
+        ({"num_draws": 2}, r"num_draws \(was 3, now 2\)"),
+        ({"bounds": {"a": (1, 1)}}, "fixed coordinates"),
+        ({"logdensity": lambda p: (quadratic(p), 1), "has_aux": True}, "has_aux"),
         ({"bounds": {"a": (0, 9)}}, "bounds"),
         ({"initial_position": {**START, "a": np.zeros(2)}}, "initial_position"),
         ({"initial_position": np.ones(4)}, "structure"),

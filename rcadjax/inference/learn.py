@@ -15,6 +15,7 @@ from rcadjax.frames import axes as linear
 from rcadjax.frames.memory import Memory
 from rcadjax.inference import evidence, growth, invalid, moves, rebase, roughness, rounding, verdict
 from rcadjax.inference.modes import lookout, mixture, peaks
+from rcadjax.inference.outputs import Outputs
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.state import Fingerprint, Learning, Level, Run, Stage
 from rcadjax.inference.sweep import Particles
@@ -43,11 +44,11 @@ def begin(problem: Problem, run: Run) -> Run:
     memory = Memory.empty(count, problem.dimension, dtype)
     if run.origins is None:
         y, values = np.zeros((count, problem.dimension), dtype), np.full(count, -np.inf, dtype)
-        x = problem.positions(frame.centre + y)
+        x, outputs = problem.positions(frame.centre + y), Outputs.unknown(count, dtype)
     else:
         u = resized(run.origins, count)
         y = linear.shrink(u - frame.centre, frame.axes.astype(np.float64)).astype(dtype)
-        x, values = jax.device_get(problem.evaluate_ensemble(frame, problem.place(y)))
+        x, values, outputs = jax.device_get(problem.evaluate_ensemble(frame, problem.place(y)))
         # No move would take a particle out of a far mode of no mass, so it begins afresh.
         lost = ~np.isfinite(values) | peaks.in_negligible_mode(run.peaks, u)
         values = np.where(lost, -np.inf, values)
@@ -66,6 +67,7 @@ def begin(problem: Problem, run: Run) -> Run:
         modes=mixture.first(problem, run),
         roughness=noise,
         particles=problem.place(Particles(x, y, values)),
+        outputs=outputs,
         learning=Learning(
             rebase.fresh_warp(problem), memory, moves.empty_window(problem, count), moves.first()
         ),
@@ -161,7 +163,7 @@ def _fingerprinted(problem: Problem, run: Run) -> Run:
 
 
 def _passed(problem: Problem, run: Run) -> Run:
-    assert run.particles is not None and run.learning is not None
+    assert run.particles is not None
     count = len(run.particles.y)
     if count == problem.num_learners:
         x = _watched(problem, run)
@@ -169,8 +171,10 @@ def _passed(problem: Problem, run: Run) -> Run:
             return run.give_up(obstacle)
         run = _fingerprinted(problem, run)
     if count < problem.num_particles:  # the copies must part, and pass the checks themselves
-        copies = problem.select(run.particles, np.arange(problem.num_particles) % count)
-        return moves.reopen(problem, run.replace(particles=copies))
+        assert run.outputs is not None
+        rows = np.arange(problem.num_particles) % count
+        copies, outputs = problem.select(run.particles, rows), run.outputs.select(rows)
+        return moves.reopen(problem, run.replace(particles=copies, outputs=outputs))
     remark = ""
     if invalid.is_fault(run.invalid):
         remark = f"{invalid.describe(problem, run)}. The density was taken to be zero there"
@@ -179,10 +183,10 @@ def _passed(problem: Problem, run: Run) -> Run:
 
 def _keep(problem: Problem, run: Run) -> Run:
     """If far fewer particles were asked for than are moving, they give several draws at once."""
-    assert run.particles is not None
-    x, count = np.asarray(run.particles.x), problem.num_particles
-    for i in range(min(len(x) // count, problem.num_draws - len(run.draws))):
-        run = run.keep(x[i * count : (i + 1) * count], problem.num_draws)
+    assert run.particles is not None and run.outputs is not None
+    x, outputs, count = np.asarray(run.particles.x), run.outputs, problem.num_particles
+    for first in range(0, len(x) - count + 1, count):
+        run = run.keep(x[first : first + count], outputs.select(slice(first, first + count)))
     return run
 
 

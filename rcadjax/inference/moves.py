@@ -96,13 +96,15 @@ def take_sweep(problem: Problem, run: Run) -> Run:
         moves = problem.jit(sweep.propose)(
             kernel.metropolis, warp, QUARTER_TURN, particles, problem.root, step
         )
-    x, values = problem.evaluate_ensemble(run.frame, moves.proposal.y)
-    particles, memory, window = problem.jit(sweep.settle)(
+    x, values, offered = problem.evaluate_ensemble(run.frame, moves.proposal.y)
+    particles, memory, window, accepted = problem.jit(sweep.settle)(
         particles, moves, x, values, learning.memory, learning.window, not learning.move.kicks
     )
     count, x, value = jax.device_get((window.num_invalid, window.invalid_x, window.invalid_value))
+    assert run.outputs is not None
     return invalid.note(run, int(count), x, value).replace(
         particles=particles,
+        outputs=run.outputs.updated(np.asarray(accepted), offered),
         learning=dataclasses.replace(learning, memory=memory, window=window),
         steps=run.steps + 1,
     )

@@ -14,21 +14,24 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from rcadjax.base import AnyArray, Array, PyTree, node, static
 from rcadjax.density.device import DeviceDensity, forgiving, relative
-from rcadjax.density.host.calls import Request
+from rcadjax.density.host.calls import Answer, Request, Tick, check_alike, ignore
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, on_callers_thread
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble.blocks import Block, Task, map_blocks, rows_computed
-from rcadjax.ensemble.devices import AnyMesh, by_particle, distribute, platform
+from rcadjax.ensemble.devices import AnyMesh, by_particle, check_fits, distribute, platform
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.plan import make_plan, quick_jit
 from rcadjax.frames import axes as linear
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
+from rcadjax.inference.outputs import Outputs
+from rcadjax.machine import host_memory
 
 # The frame is learned with this many particles, however few or many are asked for.
 FEWEST_LEARNERS, MOST_LEARNERS = 256, 1024
 _SMALL_BATCH, _LARGE_BATCH = 16, 256
+_SEARCHING = "The search for modes was trying far points. `num_starts=1` turns it off."
 
 
 class OutOfBudget(Exception):
@@ -36,8 +39,8 @@ class OutOfBudget(Exception):
 
 
 @functools.partial(jax.jit, static_argnames="layout")
-def _values(density: DeviceDensity, x: Array, layout: Layout) -> Array:
-    return jax.vmap(density)(layout.unflatten(x))
+def _values(density: DeviceDensity, x: Array, layout: Layout) -> tuple[Array, PyTree]:
+    return jax.vmap(density.with_aux)(layout.unflatten(x))
 
 
 def evaluate_rows(density: Density, layout: Layout, frame: Affine, y: Array) -> tuple[Array, Array]:
@@ -56,8 +59,10 @@ class _Evaluate:
     frame: Affine
     layout: Layout = static()
 
-    def __call__(self, block: Block) -> tuple[tuple[Array, Array], None]:
-        return evaluate_rows(self.density, self.layout, self.frame, block.inputs), None
+    def __call__(self, block: Block) -> tuple[PyTree, None]:
+        x, log_jacobian = self.frame.place(self.frame.stretch(block.inputs))
+        own, aux = jax.vmap(self.density.with_aux)(self.layout.unflatten(x))
+        return (x, relative(own, self.frame.offset, log_jacobian).astype(x.dtype), own, aux), None
 
 
 @dataclasses.dataclass
@@ -80,6 +85,7 @@ class Problem:
     budget: float = math.inf
     spent: int = 0
     lenient: bool = False  # whether a point at which the model raises counts as invalid
+    aux_example: PyTree = None  # the `aux` of one point, as a batch, once a point has given one
 
     @functools.cached_property
     def start(self) -> np.ndarray:
@@ -93,19 +99,28 @@ class Problem:
             vars(self).pop("start", None)
 
     @contextlib.contextmanager
-    def exploring(self) -> Iterator[None]:
+    def exploring(self, note: str = _SEARCHING) -> Iterator[None]:
         """A model may raise or warn at far points, which its author never meant it for."""
         self.lenient = True
         try:
             with warnings.catch_warnings(action="ignore"):
                 yield
         except (Exception, KeyboardInterrupt) as error:
-            error.add_note(
-                "The search for modes was trying far points. `num_starts=1` turns it off."
-            )
+            error.add_note(note)
             raise
         finally:
             self.lenient = False
+
+    @contextlib.contextmanager
+    def ticking(self, tick: Tick | None) -> Iterator[None]:
+        """Report a host model's evaluations as they end, since one batch may take hours."""
+        if isinstance(self.density, HostDensity):
+            self.density.channel.tick = tick or ignore
+        try:
+            yield
+        finally:
+            if isinstance(self.density, HostDensity):
+                self.density.channel.tick = ignore
 
     @property
     def dimension(self) -> int:
@@ -170,16 +185,38 @@ class Problem:
         if self.spent + evaluations > self.budget:
             raise OutOfBudget
 
-    def evaluate_raw(self, x: np.ndarray) -> np.ndarray:
-        """The user's own value at each row, as float64. Counts against the budget."""
-        if isinstance(self.density, HostDensity):
-            self.require(len(x))
-            before = self.density.num_evaluations
-            request = Request(self.layout, x.astype(np.float64), self.lenient)
-            values = self.density.answer(request).values
-            self.spent += self.density.num_evaluations - before
-            return values
+    def _outputs(self, values: AnyArray, aux: PyTree) -> Outputs:
+        values, aux = jax.device_get((values, aux))
+        if (leaves := jax.tree.leaves(aux)) and self.aux_example is None:
+            self.aux_example = jax.tree.map(lambda leaf: leaf[:1].copy(), aux)
+            rows = (
+                max(self.num_particles, self.num_learners) * 3 + self.num_particles * self.num_draws
+            )
+            check_fits(
+                f"`aux` at {self.num_particles:,} particles x {self.num_draws:,} draws",
+                rows * sum(leaf[:1].nbytes for leaf in leaves),
+                host_memory() / 3,
+                "Return less in `aux`, or lower `num_draws` or `num_particles`.",
+            )
+        elif leaves:
+            check_alike(self.aux_example, aux)
+        return Outputs(values, tuple(leaves))
+
+    @property
+    def aux_layout(self) -> Layout | None:
+        if self.aux_example is None:
+            return None
+        leaves, structure = jax.tree.flatten(self.aux_example)
+        return Layout(structure, tuple(leaf.shape[1:] for leaf in leaves), self.layout.dtype)
+
+    def _answer(self, x: np.ndarray, with_aux: bool) -> Answer:
+        """The model at each row. Counts against the budget."""
         self.require(len(x))
+        if isinstance(self.density, HostDensity):
+            before, points = self.density.num_evaluations, x.astype(np.float64)
+            answer = self.density.answer(Request(self.layout, points, self.lenient, with_aux))
+            self.spent += self.density.num_evaluations - before
+            return answer
         self.spent += len(x)
         # Rows go in batches of three sizes, so that there are only three programs to compile.
         small = len(x) - len(x) % _SMALL_BATCH
@@ -187,8 +224,19 @@ class Problem:
         edges = [*range(0, large, _LARGE_BATCH), *range(large, small, _SMALL_BATCH)]
         parts = np.split(x, [*edges, *range(small, len(x))][1:])
         evaluate = functools.partial(_values, self.density, layout=self.layout)
-        found = [forgiving(evaluate, part) if self.lenient else evaluate(part) for part in parts]
-        return np.concatenate(found, dtype=np.float64)
+        if self.lenient:
+            found = [(forgiving(lambda x: evaluate(x)[0], part), None) for part in parts]
+        else:
+            found = [(values, aux if with_aux else None) for values, aux in map(evaluate, parts)]
+        return Answer(*jax.tree.map(lambda *leaves: np.concatenate(leaves), *found))
+
+    def evaluate_outputs(self, x: np.ndarray) -> Outputs:
+        return self._outputs(*self._answer(x, self.density.has_aux))
+
+    def evaluate_raw(self, x: np.ndarray) -> np.ndarray:
+        """The user's own value at each row, as float64. The first of all also shows the `aux`."""
+        first = self.density.has_aux and self.aux_example is None
+        return self._outputs(*self._answer(x, first)).values.astype(np.float64)
 
     def evaluate(self, u: np.ndarray) -> np.ndarray:
         """The log-density of each row, with the bounds' Jacobian; -inf where it is not finite."""
@@ -196,12 +244,14 @@ class Problem:
         values = relative(self.evaluate_raw(x), 0, log_jacobian)
         return np.where(np.isfinite(values) & np.isfinite(u).all(1), values, -np.inf)
 
-    def evaluate_ensemble(self, frame: Affine, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def evaluate_ensemble(self, frame: Affine, y: AnyArray) -> tuple[AnyArray, AnyArray, Outputs]:
         """The position of each row and its value less the frame's offset, on the devices."""
         if isinstance(self.density, DeviceDensity):
-            return self.map(_Evaluate(self.density, frame, self.layout), frame, y, 1)
+            x, values, own, aux = self.map(_Evaluate(self.density, frame, self.layout), frame, y, 1)
+            return x, values, self._outputs(own, aux)
         x, log_jacobian = self._constrained(frame.centre + frame.stretch(np.asarray(y, np.float64)))
-        return x, relative(self.evaluate_raw(x), frame.offset, log_jacobian).astype(x.dtype)
+        outputs = self.evaluate_outputs(x)
+        return x, relative(outputs.values, frame.offset, log_jacobian).astype(x.dtype), outputs
 
     def map(self, task: Task, frame: Affine, rows: PyTree, evaluations: int) -> PyTree:
         """Apply a task that makes so many `evaluations` for each of `rows`, on every device."""

@@ -6,150 +6,153 @@ import importlib
 import importlib.util
 import math
 import pickle
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from rcadjax.base import PyTree
+from rcadjax.base import PyTree, warn
 from rcadjax.density.positions import Layout
+from rcadjax.inference import corner, outputs, summary, to_arviz
 from rcadjax.inference.state import Outcome, Weighed
+from rcadjax.inference.summary import Summary
 from rcadjax.kernels.sampler import Sampler
 
-_MOST_NAMES = 4  # in the place of a mode
 
+@dataclasses.dataclass(frozen=True)
+class _Coordinates:
+    """What a summary or a plot must know of each coordinate, beyond its draws."""
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class Summary:
-    """One row a parameter. It prints as a table, and `summary["mean"]` gives a column."""
+    free: np.ndarray
+    periods: np.ndarray  # (2, d): the bounds of each periodic one, or NaN
+    modes: Weighed | None
 
-    names: list[str]
-    columns: dict[str, np.ndarray]
-    footer: str
+    def reordered(self, order: np.ndarray) -> "_Coordinates":
+        modes = self.modes
+        modes = modes and Weighed(modes.weights, modes.x[:, order], modes.separation[order])
+        return _Coordinates(self.free[order], self.periods[:, order], modes)
 
-    def __getitem__(self, column: str) -> np.ndarray:
-        return self.columns[column]
-
-    def __contains__(self, name: str) -> bool:
-        """Whether `name` is a column, a row, or a parameter with several rows."""
-        return name in self.columns or any(name in (row, row.split("[")[0]) for row in self.names)
-
-    def __repr__(self) -> str:
-        rows = [["", *self.columns]]
-        for i, name in enumerate(self.names):
-            sd = self.columns["sd"][i]
-            rows.append(
-                [name, *(_cell(key, values[i], sd) for key, values in self.columns.items())]
-            )
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = [
-            name.ljust(first)
-            + "".join(
-                cell.rjust(max(11, width + 2)) for cell, width in zip(cells, widths, strict=True)
-            )
-            for name, *cells in rows
-        ]
-        return "\n".join([*lines, self.footer])
-
-
-def _cell(column: str, value: float, sd: float) -> str:
-    """A location gets four digits, or as many as reach to a hundredth of its sd."""
-    if column in ("bias", "mcse"):
-        return format(value, ".1%" if column == "bias" else ".2g")
-    digits = 4
-    if 0 < sd < abs(value) < math.inf:
-        digits = max(4, 3 + math.floor(math.log10(abs(value))) - math.floor(math.log10(sd)))
-    return format(value, f".{min(digits, 17)}g")
-
-
-def _join_ends(draws: np.ndarray, periods: np.ndarray) -> None:
-    """Move the draws of each periodic coordinate to within half a period of their circular mean."""
-    for i in np.flatnonzero(np.isfinite(periods[0])):
-        lower, period = periods[0, i], periods[1, i] - periods[0, i]
-        turns = (draws[..., i] - lower) / period
-        middle = np.angle(np.exp(2j * np.pi * turns).mean()) / (2 * np.pi) % 1
-        draws[..., i] -= period * np.round(turns - middle)
-
-
-def _list_modes(modes: Weighed | None, names: list[str], count: int) -> list[str]:
-    """A line for each, with its median in the parameters that best tell the modes apart."""
-    if modes is None:
-        return []
-    x = modes.x.astype(np.float64)
-    shown = np.sort(np.argsort(-modes.separation, kind="stable")[:_MOST_NAMES])
-    lines = [f"{len(x)} modes, by weight:"]
-    for weight, row in zip(modes.weights, x, strict=True):
-        place = ", ".join(f"{names[i]} = {_cell('50%', row[i], np.ptp(x[:, i]))}" for i in shown)
-        lines.append(f"{weight:7.1%} ± {math.sqrt(weight * (1 - weight) / count):.1%} at {place}")
-    return lines
+    def joined(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """`x` with each periodic coordinate within half a period of the draws' circular mean."""
+        x = x.astype(np.float64)
+        for i in np.flatnonzero(np.isfinite(self.periods[0])):
+            lower, period = self.periods[0, i], self.periods[1, i] - self.periods[0, i]
+            phases = np.exp(2j * np.pi * (draws[..., i] - lower) / period)
+            middle = np.angle(phases.mean()) / (2 * np.pi) % 1
+            x[..., i] -= period * np.round((x[..., i] - lower) / period - middle)
+        return x
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result:
-    """Draws as NumPy arrays in the user's own structure and units, and how far to trust them."""
+    """Draws as NumPy arrays in the user's own structure and units, and how far to trust them.
 
-    draws: PyTree  # leaves shaped (particles, draws, ...)
+    Attributes:
+        draws: shaped like the start, with each leaf behind the axes (particles, draws).
+        converged: whether the draws passed every check.
+        message: why they did not, or what else was noticed. It may be empty.
+        num_evaluations: every evaluation of the model, tuning included.
+        num_warmup_evaluations: the part spent before the sampler was last changed.
+        bias: the relative bias of each standard deviation: 0 if exact, and NaN if not known.
+        num_divergences: particles replaced after an unstable step of a named method.
+        num_invalid: particle steps that met a log-density that was not finite.
+        invalid_position: one point at which it was not, or None.
+        sampler: the tuned sampler, for `init` and `run`. None if loaded without the model.
+        log_evidence: the log of the integral of exp(logdensity) inside the bounds.
+        log_evidence_error: its standard error.
+        logdensity: the model's own value at each draw, shaped (particles, draws). NaN where a run
+            that stopped early had not evaluated it.
+        best: the position at which the log-density is highest, or None if no value is known.
+        best_logdensity: the value there.
+        aux: with `has_aux`, what the model returned beside each value, with each leaf behind the
+            axes (particles, draws). Otherwise None.
+    """
+
+    draws: PyTree
     converged: bool
-    message: str  # why it has not converged, or what else was noticed; may be empty
-    num_evaluations: int  # tuning included
-    num_warmup_evaluations: int  # the part spent before the sampler was last changed
-    bias: PyTree  # the relative bias of each standard deviation: 0 if exact, NaN if not known
-    num_divergences: int  # particles replaced after an unstable step of a named method
-    num_invalid: int  # particle steps that met a log-density that was not finite
-    invalid_position: PyTree | None  # one point at which it was not
-    sampler: Sampler | None  # tuned, for `init` and `run`; None if loaded without the model
-    log_evidence: float = math.nan  # the log of the integral of exp(logdensity) inside the bounds
-    log_evidence_error: float = math.nan  # its standard error
-    _modes: Weighed | None = None
-    _periods: np.ndarray | None = None
+    message: str
+    num_evaluations: int
+    num_warmup_evaluations: int
+    bias: PyTree
+    num_divergences: int
+    num_invalid: int
+    invalid_position: PyTree | None
+    sampler: Sampler | None
+    log_evidence: float = math.nan
+    log_evidence_error: float = math.nan
+    logdensity: np.ndarray | None = None
+    best: PyTree | None = None
+    best_logdensity: float = math.nan
+    aux: PyTree | None = None
+    _coordinates: _Coordinates | None = None
 
     @property
     def positions(self) -> PyTree:
-        """The final ensemble."""
+        """The last draw of each particle."""
         return jax.tree.map(lambda leaf: leaf[:, -1], self.draws)
+
+    def _flat(self) -> tuple[Layout, np.ndarray, _Coordinates]:
+        layout = Layout.of(self.draws, batched=2)
+        plain = _Coordinates(layout.is_free, np.full((2, layout.size), np.nan), None)
+        draws, coordinates = layout.flatten(self.draws, np), self._coordinates or plain
+        return layout, coordinates.joined(draws, draws), coordinates
+
+    def _aux(self, taken: list[str]) -> dict[str, np.ndarray]:
+        """Its leaves by name. One that a parameter has too gets a prefix."""
+        leaves, structure = jax.tree.flatten(self.aux)
+        names = Layout(structure, ((),) * len(leaves), np.dtype(float)).leaf_names("aux")
+        return {f"aux.{n}" if n in taken else n: x for n, x in zip(names, leaves, strict=True)}
 
     def summary(self) -> Summary:
         """Mean, sd, quantiles, the Monte Carlo error of the mean, and the bias of the sd."""
-        layout = Layout.of(self.draws, batched=2)
-        draws = layout.flatten(self.draws, np).astype(np.float64)
-        if self._periods is not None:
-            _join_ends(draws, self._periods)
-        pooled = draws.reshape(-1, layout.size)
-        low, median, high = np.quantile(pooled, [0.05, 0.5, 0.95], axis=0)
-        unit = 2.0 ** np.frexp(np.abs(pooled).max(0))[1] / 2  # so that no square overflows
-        columns = {
-            "mean": pooled.mean(0),
-            "sd": (pooled / unit).std(0, ddof=1) * unit,
-            "5%": low,
-            "50%": median,
-            "95%": high,
-            "mcse": (draws.mean(1) / unit).std(0, ddof=1) * unit / np.sqrt(len(draws)),
-            "bias": layout.flatten(self.bias, np),
-        }
-        footer = _list_modes(self._modes, layout.names(), len(draws))
+        layout, draws, coordinates = self._flat()
+        columns = summary.statistics(draws) | {"bias": layout.flatten(self.bias, np)}
+        footer = summary.list_modes(coordinates.modes, layout.names(), coordinates.free, len(draws))
         if math.isfinite(self.log_evidence):
             footer.append(f"Log evidence: {self.log_evidence:.3f} ± {self.log_evidence_error:.3f}")
         return Summary(layout.names(), columns, "\n".join([*footer, self._status()]))
 
-    def to_arviz(self) -> Any:
-        """The draws with particles as chains: InferenceData on ArviZ 0.23, a DataTree on 1.x."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing")
-            # Many short chains are the point here, not a transposed array.
-            warnings.filterwarnings(
-                "ignore", r"(?s).*(More chains|chain dimension|longer than draw)"
-            )
-            try:
-                import arviz
-            except ImportError as error:
-                raise ImportError("`to_arviz` needs rcadjax's `arviz` extra.") from error
-            names = Layout.of(self.draws, batched=2).leaf_names()
-            posterior = dict(zip(names, jax.tree.leaves(self.draws), strict=True))
-            if arviz.__version__.startswith("0."):
-                return arviz.from_dict(posterior=posterior)
-            return arviz.from_dict({"posterior": posterior})
+    def plot(self, names: Sequence[str | int] | None = None) -> Any:
+        """Draw a corner plot, and return its matplotlib Figure. Needs `rcadjax[plot]`.
+
+        Args:
+            names: up to 15 things to show, in order: rows of the summary such as "beta[2]" or their
+                numbers, whole arrays such as "beta", and names in `aux`. By default, every
+                parameter that is not fixed.
+        """
+        layout, draws, coordinates = self._flat()
+        best = np.full(layout.size, np.nan)
+        if self.best is not None:
+            best = coordinates.joined(layout.flatten(self.best, np), draws)
+        pooled = draws.reshape(-1, layout.size)
+        columns = list(map(corner.Column, layout.names(), pooled.T, best))
+        if names is None:
+            names = np.flatnonzero(coordinates.free).tolist()
+        else:
+            for name, leaf in self._aux(layout.leaf_names()).items():
+                columns += corner.columns_of(name, leaf)
+        warning = "" if self.converged else f"NOT converged. {self.message}"
+        return corner.draw(corner.choose(columns, names), warning)
+
+    def to_arviz(self, chains: int | None = None) -> Any:
+        """InferenceData on ArviZ 0.23, and a DataTree on 1.x. Needs `rcadjax[arviz]`.
+
+        `logdensity` is `sample_stats.lp`, and the numbers in `aux` join the posterior.
+
+        Args:
+            chains: deal the particles into this many chains, and leave out any remainder. By
+                default each particle is a chain, which with one draw gives ArviZ no ESS or R-hat.
+        """
+        names, leaves = Layout.of(self.draws, batched=2).leaf_names(), jax.tree.leaves(self.draws)
+        values = (
+            np.full(leaves[0].shape[:2], np.nan) if self.logdensity is None else self.logdensity
+        )
+        draws = dict(zip(names, leaves, strict=True))
+        return to_arviz.convert(draws, values, self._aux([*names, "lp"]), chains)
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     def __copy__(self) -> "Result":
         return dataclasses.replace(self)
@@ -165,7 +168,9 @@ class Result:
         return {**vars(self), "sampler": _if_possible(pickler.dumps, self.sampler)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        sampler = state["sampler"] and _if_possible(pickle.loads, state["sampler"])
+        sampler = state["sampler"]
+        if isinstance(sampler, bytes):
+            sampler = _if_possible(pickle.loads, sampler)
         vars(self).update(state, sampler=sampler)
 
     def _status(self) -> str:
@@ -183,10 +188,9 @@ def _if_possible(convert: Callable[[Any], Any], sampler: Any) -> Any:
     try:
         return convert(sampler)
     except Exception as error:
-        warnings.warn(
+        warn(
             f"The model does not survive pickling ({error}), so the result's `sampler` is left "
-            "out. Everything else is kept.",
-            stacklevel=3,
+            "out. Everything else is kept."
         )
         return None
 
@@ -197,23 +201,33 @@ def sentences(*clauses: str) -> str:
     return " ".join(text[0].upper() + text[1:] for text in stopped)
 
 
-def make_result(outcome: Outcome, layout: Layout, sampler: Sampler | None) -> Result:
-    point = outcome.invalid_position
+def make_result(
+    outcome: Outcome, layout: Layout, aux: Layout | None, sampler: Sampler | None
+) -> Result:
+    point, best, modes = outcome.invalid_position, outcome.best, outcome.modes
+    draws = np.stack(outcome.draws, axis=1)
+    unknown = outputs.Outputs(np.full(draws.shape[:2], np.nan, draws.dtype))
+    kept = outputs.stack(outcome.kept) if outcome.kept else unknown
+    bias = np.full(layout.size, np.nan) if outcome.bias is None else outcome.bias
+    periods = np.full((2, layout.size), np.nan) if outcome.periods is None else outcome.periods
+    if modes is not None:
+        modes = Weighed(modes.weights, layout.widen(modes.x), layout.widen(modes.separation, 0))
     return Result(
-        draws=layout.unflatten(np.stack(outcome.draws, axis=1)),
+        draws=layout.unflatten(draws),
         converged=not outcome.obstacle,
         message=sentences(outcome.obstacle or outcome.remark, outcome.evidence.remark),
         num_evaluations=outcome.num_evaluations,
         num_warmup_evaluations=outcome.num_warmup_evaluations or outcome.num_evaluations,
-        bias=layout.unflatten(
-            np.full(layout.size, np.nan) if outcome.bias is None else outcome.bias
-        ),
+        bias=layout.unflatten(bias, fill=0),
         num_divergences=outcome.num_divergences,
         num_invalid=outcome.num_invalid,
         invalid_position=None if point is None else layout.unflatten(point),
         sampler=sampler,
         log_evidence=outcome.evidence.value,
         log_evidence_error=outcome.evidence.error,
-        _modes=outcome.modes,
-        _periods=outcome.periods,
+        logdensity=kept.values,
+        best=None if best is None else layout.unflatten(best.x[0].copy()),
+        best_logdensity=math.nan if best is None else float(best.values[0]),
+        aux=aux.structure.unflatten(kept.aux) if aux is not None and kept.aux else None,
+        _coordinates=_Coordinates(layout.is_free, layout.widen(periods, np.nan), modes),
     )

@@ -9,18 +9,18 @@ import numpy as np
 
 from rcadjax.density.positions import Layout
 from rcadjax.frames.axes import log_volume
-from rcadjax.inference import moves
+from rcadjax.inference import moves, stages
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.result import Result, make_result
 from rcadjax.inference.schema import SCHEMA
-from rcadjax.inference.state import Outcome, Peak, Run
+from rcadjax.inference.state import Outcome, Peak, Run, Stage
 from rcadjax.storage.checkpoint import Saved, Store, digest
 from rcadjax.storage.records import from_record, to_record
 from rcadjax.storage.schedule import Schedule
 from rcadjax.storage.structure import describe_layout, rebuild
 
 # What a file that lacks these settings was run with.
-_LATER_SETTINGS: dict[str, Any] = {"periodic": [], "num_starts": None}
+_LATER_SETTINGS: dict[str, Any] = {"periodic": [], "num_starts": None, "held": [], "has_aux": False}
 
 
 def _settings(problem: Problem) -> dict[str, Any]:
@@ -41,11 +41,32 @@ def _settings(problem: Problem) -> dict[str, Any]:
         "surrogate": problem.surrogate is not None,
         "periodic": list(problem.bounds.periodic),
         "num_starts": problem.num_starts,
+        "held": [list(pair) for pair in problem.layout.held],
+        "has_aux": problem.density.has_aux,
     }
 
 
+def _aux(problem: Problem) -> dict[str, Any] | None:
+    if (layout := problem.aux_layout) is None:
+        return None
+    return {"structure": describe_layout(layout), "shapes": list(map(list, layout.shapes))}
+
+
+def _differences(before: dict[str, Any], now: dict[str, Any], on_host: bool) -> list[str]:
+    """`num_draws` may rise, and an older release ran a host model in another dtype."""
+    before, found = _LATER_SETTINGS | before, []
+    for name, value in now.items():
+        more = name == "num_draws" and value > before[name]
+        if before[name] == value or more or (name == "dtype" and on_host):
+            continue
+        plain = name in ("bounds", "initial_position", "structure")
+        label = "fixed coordinates" if name == "held" else name
+        found.append(name if plain else f"{label} (was {before[name]}, now {value})")
+    return found
+
+
 def _with_later_fields(problem: Problem, run: Run) -> Run:
-    """Fill in what a file from before the search for modes lacks."""
+    """Fill in what an older file lacks, for a run that is to go on."""
     if run.frame is not None and not run.peaks:
         centre, axes = run.frame.centre.astype(np.float64), run.frame.axes.astype(np.float64)
         level = float(run.frame.offset)
@@ -53,7 +74,29 @@ def _with_later_fields(problem: Problem, run: Run) -> Run:
         run = run.replace(peaks=(peak,))
     if run.learning is not None and run.learning.window.weights is None:
         run = moves.reopen(problem, run)
-    return run
+    problem.spent = run.num_evaluations
+    if run.particles is not None and run.outputs is None:
+        run = run.replace(outputs=problem.evaluate_outputs(np.asarray(run.particles.x)))
+    if len(run.kept) < len(run.draws):
+        run = run.replace(kept=tuple(map(problem.evaluate_outputs, run.draws)))
+    return run.replace(num_evaluations=problem.spent)
+
+
+def _for_more_draws(problem: Problem, run: Run, outcome: Outcome | None) -> Run:
+    """A run that gave up stays as it ended."""
+    if run.stage != Stage.DONE:
+        return run
+    if not run.draws and outcome is not None and not outcome.obstacle:
+        # Version 1 kept no state that today's samplers could take up, so they start at its draws.
+        return run.replace(
+            stage=Stage.PLACE,
+            draws=outcome.draws,
+            origins=problem.bounds.unconstrain(outcome.draws[-1].astype(np.float64), np),
+            caution=f"the first {len(outcome.draws)} draws are an older release's, and may have a "
+            "bias of up to `tolerance`",
+        )
+    short = len(run.draws) < problem.num_draws and not run.obstacle
+    return run.replace(stage=Stage.DRAW) if short else run
 
 
 class Checkpoint:
@@ -71,16 +114,11 @@ class Checkpoint:
             return Run(), None
         extra = {"affine": {"bounds": problem.bounds}}
         run, outcome = from_record([saved.run, saved.outcome], SCHEMA, extra)
-        before = _LATER_SETTINGS | saved.settings
-        differences = [
-            name
-            if name in ("bounds", "initial_position", "structure")
-            else f"{name} (was {before[name]}, now {value})"
-            for name, value in self._settings.items()
-            if before[name] != value and not (name == "dtype" and problem.on_host)
-        ]
+        differences = _differences(saved.settings, self._settings, problem.on_host)
         problem.cut(run.seams or problem.bounds.seams)
         differences = differences or self._model_differences(run)
+        if not differences and (aux := saved.settings.get("aux")) and aux != (_aux(problem) or aux):
+            differences = ["the names or shapes in `aux`"]
         if differences:
             raise ValueError(
                 "The checkpoint belongs to another run, which differs in "
@@ -94,6 +132,12 @@ class Checkpoint:
             )
         if run.particles is not None:
             run = run.replace(particles=problem.place(run.particles))
+        if problem.num_draws > saved.settings["num_draws"]:
+            run = _for_more_draws(problem, run, outcome)
+            if outcome is not None and (run.stage != Stage.DONE or not outcome.obstacle):
+                outcome, self._saved = None, None
+        if run.stage == Stage.DONE and outcome is not None:
+            return run, outcome
         return _with_later_fields(problem, run), outcome
 
     def _model_differences(self, run: Run) -> list[str]:
@@ -121,33 +165,47 @@ class Checkpoint:
         if self._store is None or self._saved in (mark, (run.tick, True)):
             return
         with self._schedule.saving(run.stage):
-            self._store.save(Saved(self._settings, *to_record((run, outcome), SCHEMA)))
+            interim = None if outcome else stages.so_far(self._problem, run)
+            settings = self._settings | {"aux": _aux(self._problem)}
+            self._store.save(Saved(settings, *to_record((run, outcome, interim), SCHEMA)))
         self._saved = mark
+
+
+def _listed(description: dict[str, Any], dtype: str) -> Layout:
+    """A layout whose structure is only a list of the leaves."""
+    shapes = tuple(map(tuple, description["shapes"]))
+    return Layout(jax.tree.structure([0] * len(shapes)), shapes, np.dtype(dtype))
 
 
 def load(path: str | os.PathLike[str]) -> Result:
     """The result that `sample(..., checkpoint=path)` returned. The model is not needed.
 
+    While that run goes on, or if it was killed, this is the run so far, marked as not converged.
     Named tuples and other classes in the position come back as dicts, and `sampler` is None.
     """
     saved = Store(path).latest()
     if saved is None:
         raise FileNotFoundError(f"There is no checkpoint in {path}.")
-    if saved.outcome is None:
+    if (record := saved.outcome or saved.interim) is None:
         raise ValueError(
             f"The run in {path} stopped while {saved.run['stage']}. Call `sample` again with the "
             "same arguments to finish it."
         )
-    shapes = tuple(tuple(shape) for shape in saved.settings["shapes"])
-    layout = Layout(
-        jax.tree.structure([0] * len(shapes)), shapes, np.dtype(saved.settings["dtype"])
+    settings = _LATER_SETTINGS | saved.settings
+    layout = _listed(settings, settings["dtype"]).holding(tuple(map(tuple, settings["held"])))
+    aux: Any = settings.get("aux")
+    aux_layout = aux and _listed(aux, settings["dtype"])
+    result = make_result(from_record(record, SCHEMA, {}), layout, aux_layout, None)
+    structures = dict.fromkeys(("draws", "bias", "invalid_position", "best"), settings)
+    rebuilt = {
+        name: rebuild(described["structure"], getattr(result, name))
+        for name, described in (structures | {"aux": aux}).items()
+        if getattr(result, name) is not None
+    }
+    # A dict's keys are sorted, so the coordinates of a class may have changed places.
+    order = rebuild(
+        settings["structure"], layout.holding(()).unflatten(np.arange(len(layout.is_free)))
     )
-    result = make_result(from_record(saved.outcome, SCHEMA, {}), layout, None)
-    return dataclasses.replace(
-        result,
-        **{
-            name: rebuild(saved.settings["structure"], getattr(result, name))
-            for name in ("draws", "bias", "invalid_position")
-            if getattr(result, name) is not None
-        },
-    )
+    order = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(order)])
+    assert result._coordinates is not None
+    return dataclasses.replace(result, **rebuilt, _coordinates=result._coordinates.reordered(order))

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,6 @@ import numpy as np
 
 from rcadjax.base import (
     Key,
-    LogDensity,
     PyTree,
     check_choice,
     check_count,
@@ -20,38 +19,27 @@ from rcadjax.base import (
     is_eager,
     warn,
     with_own_transfers,
-    x64_enabled,
 )
 from rcadjax.density.host.model import HostDensity
-from rcadjax.density.oracle import as_density
-from rcadjax.density.positions import Layout, as_arrays, check_finite
 from rcadjax.density.precision import in_float64
-from rcadjax.ensemble.devices import capacity, check_fits, check_runs, choose_mesh, outside_any_mesh
-from rcadjax.ensemble.footprint import footprint
-from rcadjax.ensemble.run import count_particles
-from rcadjax.frames.read_bounds import read_bounds
-from rcadjax.frames.read_periodic import read_periodic
-from rcadjax.inference import stages
-from rcadjax.inference.modes import seams
+from rcadjax.ensemble.devices import outside_any_mesh
+from rcadjax.inference import arguments, forecast, stages
 from rcadjax.inference.problem import OutOfBudget, Problem
 from rcadjax.inference.result import Result, make_result
 from rcadjax.inference.resume import Checkpoint
 from rcadjax.inference.state import Run, Stage
 from rcadjax.kernels.random import key_words
-from rcadjax.kernels.samplers import as_surrogate
-from rcadjax.machine import host_memory
 from rcadjax.progress import progress_bar
 
 _FEWEST_PARTICLES = 8
 _DEFAULT_GRADIENTS = 5000  # for each particle; the paper's samplers get ten times as many
-_WORKING_ARRAYS = 50  # float64 arrays of particles x d that a run may hold at once
 
 
 @with_own_transfers
 @outside_any_mesh
 def sample(
     rng_key: Key,
-    logdensity: LogDensity,
+    logdensity: Callable[..., Any],
     initial_position: PyTree,
     num_particles: int = 1000,
     num_draws: int = 1,
@@ -61,27 +49,36 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     *,
-    surrogate: LogDensity | None = None,
+    surrogate: Callable[..., Any] | None = None,
     initial_ensemble: PyTree | None = None,
     max_evaluations: int | None = None,
     devices: Sequence[Any] | None = None,
     periodic: Sequence[str | int] | None = None,
     num_starts: int | None = None,
+    args: Sequence[Any] = (),
+    has_aux: bool = False,
 ) -> Result:
     """Draw from a log-density, given a rough start, with nothing to tune.
 
     Args:
-        initial_position: any point at which `logdensity` is finite.
+        rng_key: an integer seed, or a JAX key.
+        logdensity: a JAX function of one position, or a model wrapped by `host`. It need not be
+            normalised.
+        initial_position: any point at which `logdensity` is finite: an array, a pandas Series, a
+            dataclass, or a dict or other pytree of these.
+        num_particles: independent chains, each of which gives one row of the draws.
         num_draws: draws kept from each particle, one autocorrelation time apart.
         bounds: a tuple (lower, upper), a list of one (low, high) for each coordinate, a
             `scipy.optimize.Bounds`, or a dict of these that may leave names out. The model is never
-            evaluated on or outside them.
+            evaluated on or outside them. Equal bounds hold a parameter fixed at that value.
         tolerance: how close to stationary the ensemble must be shown to be, as a relative error in
             a standard deviation. For a named method it also limits the step size's bias.
         method: "auto", which is exact, or the name of one of the paper's six samplers.
-        checkpoint: a folder in which to keep the work. The same call goes on from it.
+        checkpoint: a folder in which to keep the work. The same call goes on from it, and so
+            does one with a higher `num_draws`.
         progress: show a bar. By default, in terminals and notebooks.
-        surrogate: a cheap approximation of `logdensity` that JAX can differentiate.
+        surrogate: a cheap approximation of `logdensity` that JAX can differentiate. It is
+            given `args` if it takes them, and returns its value alone.
         initial_ensemble: positions with a leading axis to start from, instead of the mode. They
             are repeated or thinned to the number of chains.
         max_evaluations: stop, not converged, rather than exceed this. By default
@@ -92,6 +89,9 @@ def sample(
             each period.
         num_starts: climbs in the search for modes; 1 turns it off. By default it goes on until
             they stop finding any.
+        args: further arguments, for `logdensity(position, *args)`.
+        has_aux: `logdensity` returns `(value, aux)`, where `aux` is a pytree of derived quantities.
+            The result has them for every draw.
 
     Returns:
         A `Result`. If `converged` is false, a warning and `message` say why.
@@ -102,42 +102,25 @@ def sample(
             "rcadjax.fit there; or call it once outside, and use its `sampler` with rcadjax.init "
             "and rcadjax.run inside."
         )
-    model = as_density(logdensity)
-    # A host model works in float64, so the positions do too, whether or not x64 is on.
-    widened = isinstance(model, HostDensity) and not x64_enabled()
-    position, dtype = as_arrays(initial_position, "initial_position")
-    given = Layout.of(position, dtype)
-    layout = Layout.of(position, np.dtype(np.float64)) if widened else given
-    start = _flat(jax.tree.map(lambda leaf: leaf[None], position), layout, "initial_position")
-    limits = read_bounds(bounds, layout, start[0], initial_position)
-    limits = dataclasses.replace(limits, periodic=read_periodic(periodic, layout, limits))
-    limits.check_inside(limits.wrapped(start), layout, "initial_position")
-    if initial_ensemble is not None:
-        ensemble, _ = as_arrays(initial_ensemble, "initial_ensemble")
-        start = _flat(ensemble, layout, "initial_ensemble")
-        limits.check_inside(limits.wrapped(start), layout, "initial_ensemble")
-    start = limits.wrapped(start)
-    density, guide = model.bound(layout), as_surrogate(surrogate)
-    calls_back = footprint(density, None, given).calls_back
-    if devices is None and not calls_back and jax.local_device_count() > 1:
-        devices = jax.local_devices()
+    model, guide = arguments.read_models(logdensity, surrogate, args, has_aux)
+    space = arguments.read_space(model, initial_position, initial_ensemble, bounds, periodic)
+    density = model.bound(space.layout)
     problem = Problem(
         density=density,
-        surrogate=None if guide is None else guide.bound(given),
-        layout=layout,
-        bounds=dataclasses.replace(limits, seams=seams.first(limits, start)),
-        given=start,
+        surrogate=None if guide is None else guide.bound(space.given),
+        layout=space.layout,
+        bounds=space.bounds,
+        given=space.start,
         root=np.asarray(key_words(rng_key)),
         num_particles=check_count("num_particles", num_particles, _FEWEST_PARTICLES),
         num_draws=check_count("num_draws", num_draws),
         tolerance=check_positive("tolerance", tolerance),
         method=check_choice("method", method, stages.METHODS),
         num_starts=None if num_starts is None else check_count("num_starts", num_starts),
-        mesh=None if devices is None else choose_mesh(devices, calls_back),
-        in_float64=in_float64(model, layout),
+        mesh=arguments.read_devices(devices, density, space.given),
+        in_float64=in_float64(model, space.layout),
     )
-    check_runs(problem.mesh, "sample")
-    _check_request(problem)
+    arguments.check_request(problem)
     budget = None if max_evaluations is None else check_count("max_evaluations", max_evaluations)
 
     with contextlib.ExitStack() as stack:
@@ -154,51 +137,15 @@ def sample(
         sampler = dataclasses.replace(sampler, density=model.frozen(density))
         if guide is not None and sampler.surrogate is not None:
             sampler = dataclasses.replace(sampler, surrogate=guide.frozen(sampler.surrogate))
-    result = make_result(outcome, layout, sampler)
+    result = make_result(outcome, space.layout, problem.aux_layout, sampler)
     if outcome.obstacle or outcome.remark:  # a missing evidence alone is no cause for alarm
         opening = "" if result.converged else "`sample` has not converged. "
         warn(opening + result.message)
     return result
 
 
-def _flat(positions: PyTree, layout: Layout, name: str) -> np.ndarray:
-    count_particles(positions, name)
-    if (found := Layout.of(positions, layout.dtype, batched=1)) != layout:
-        raise ValueError(
-            f"`{name}` must be shaped like `initial_position`, {layout.shapes}, behind one leading "
-            f"axis, but has {found.structure} and {found.shapes}."
-        )
-    check_finite(positions, name, layout.dtype)
-    return layout.flatten(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), positions), np)
-
-
-def _check_request(problem: Problem) -> None:
-    if problem.tolerance > 0.5:
-        raise ValueError(
-            f"`tolerance` is a fraction, so 2% is 0.02; {problem.tolerance} is too large."
-        )
-    if problem.surrogate is not None and problem.method.startswith("lmc"):
-        raise ValueError(f"{problem.method} takes the whole gradient, so leave out `surrogate`.")
-    elements = problem.num_particles * problem.dimension
-    check_fits(
-        f"{problem.num_particles:,} particles x {problem.num_draws:,} draws x "
-        f"{problem.dimension:,} coordinates",
-        elements * problem.num_draws * problem.layout.dtype.itemsize,
-        host_memory() / 3,  # they are gathered, stacked and saved
-        "Lower `num_draws` or `num_particles`; or, for means alone, pass the tuned `sampler` of a "
-        "smaller run to rcadjax.estimate, or to rcadjax.run with `observe`.",
-    )
-    check_fits(
-        f"Tuning with {problem.num_particles:,} particles",
-        elements * 8 * _WORKING_ARRAYS,
-        min(host_memory(), 4 * capacity(problem.mesh)),
-        "Lower `num_particles` and raise `num_draws`, or pass the tuned `sampler` of a smaller run "
-        "to rcadjax.run or rcadjax.estimate.",
-    )
-
-
 def _default_budget(problem: Problem, run: Run) -> float:
-    if run.stage == Stage.DRAW:
+    if run.stage in (Stage.BEST, Stage.DRAW):
         return math.inf
     gradients = _DEFAULT_GRADIENTS * (1 if problem.method == "auto" else 10)
     return gradients * (problem.dimension + 1) * max(problem.num_particles, 1000)
@@ -209,21 +156,18 @@ def _work(
 ) -> Run:
     """Take the run on, piece by piece, until it is done or the budget is."""
     problem.spent = run.num_evaluations
-    with progress_bar(progress, initial=problem.spent, unit=" evaluations", unit_scale=True) as bar:
+    bar = progress_bar(progress, initial=problem.spent, unit=" evaluations", unit_scale=True)
+    with bar, problem.ticking(None if bar.disable else bar.update):
         try:
             while run.stage != Stage.DONE:
                 problem.budget = budget or _default_budget(problem, run)
-                if not bar.disable:
-                    left = stages.evaluations_left(problem, run)
-                    bar.total = min(problem.spent + left, problem.budget)
-                    bar.set_description(run.stage, refresh=False)
+                forecast.show(bar, problem, run)
                 run = stages.advance(problem, run)
-                bar.update(problem.spent - bar.n)
                 store.offer(run)
         except OutOfBudget:
             pass
         except BaseException:  # Ctrl-C, or the model's own error
             store.save(run)
             raise
-        bar.total = bar.n
+        forecast.show(bar, problem, run)
     return run

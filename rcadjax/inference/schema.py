@@ -11,6 +11,7 @@ from rcadjax.frames.memory import Memory
 from rcadjax.frames.warp import Warp
 from rcadjax.inference import state
 from rcadjax.inference.climb import Climb
+from rcadjax.inference.outputs import Outputs
 from rcadjax.inference.sweep import Particles
 from rcadjax.inference.unadjusted.chains import Chains, Sums
 from rcadjax.inference.window import Surprises, Weights, Window
@@ -22,13 +23,14 @@ SCHEMA = {
         """stage tick steps num_evaluations num_warmup_evaluations search frame roughness origins
         particles learning step_size measuring draws bias fingerprint invalid num_invalid
         num_divergences obstacle remark seams seam_moves peaks scouting fruitless merged modes
-        evidence doubt caution""",
+        evidence doubt caution outputs kept best""",
     ),
     "outcome": Kind(
         state.Outcome,
         """draws obstacle remark bias invalid_position num_evaluations num_warmup_evaluations
-        num_invalid num_divergences evidence modes periods""",
+        num_invalid num_divergences evidence modes periods kept best""",
     ),
+    "outputs": Kind(Outputs, "values aux"),
     "evidence": Kind(state.Evidence, "value error remark"),
     "weighed": Kind(state.Weighed, "weights x separation"),
     "peak": Kind(state.Peak, "centre axes level top height log_mass margin"),

@@ -1,19 +1,17 @@
-"""The stages of a run in order: one more piece of work, what is left, and what to report."""
-
-import math
+"""The stages of a run in order: one more piece of work, and what to report."""
 
 import numpy as np
 
-from rcadjax.inference import checks, evidence, learn, moves, start
+from rcadjax.inference import evidence, learn, moves, optimum, start
 from rcadjax.inference.modes import mixture, search
+from rcadjax.inference.outputs import Outputs
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.result import sentences
-from rcadjax.inference.state import Evidence, Outcome, Run, Stage
+from rcadjax.inference.state import Evidence, Outcome, Run, Stage, Weighed
 from rcadjax.inference.unadjusted import measure, step_size
 from rcadjax.kernels.sampler import Sampler
 
 METHODS = ("auto", *step_size.METHODS)
-_USUAL_SWEEPS = 10  # only for the progress bar
 
 
 def advance(problem: Problem, run: Run) -> Run:
@@ -23,11 +21,14 @@ def advance(problem: Problem, run: Run) -> Run:
         Stage.PLACE: learn.begin,
         Stage.LEARN: learn.advance,
         Stage.MEASURE: measure.advance,
+        Stage.BEST: optimum.advance,
         Stage.DRAW: learn.draw if problem.method == "auto" else measure.draw,
     }[Stage(run.stage)]
     # Absurd points are tried on purpose, and overflow is dealt with where it matters.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        return work(problem, run).replace(tick=run.tick + 1, num_evaluations=problem.spent)
+        run = work(problem, run).replace(tick=run.tick + 1, num_evaluations=problem.spent)
+    finished = run.stage == Stage.DRAW and len(run.draws) >= problem.num_draws
+    return run.replace(stage=Stage.DONE) if finished else run
 
 
 def sampler(problem: Problem, run: Run) -> Sampler | None:
@@ -36,59 +37,73 @@ def sampler(problem: Problem, run: Run) -> Sampler | None:
     return None if run.frame is None else moves.sampler(problem, run)
 
 
-def evaluations_left(problem: Problem, run: Run) -> int:
-    """A forecast for the progress bar."""
-    draws = problem.num_draws - max(len(run.draws), 1)
-    if (now := run.measuring) is not None:
-        time = now.time * draws - now.elapsed
-        if run.stage == Stage.MEASURE:
-            time += max(now.next_check, now.time / checks.MOST_MEMORY)
-        period = step_size.sampler(problem, run).estimator.period(problem.dimension)
-        each = max(time / run.step_size, 1) * 2 * problem.dimension / period
-    elif run.learning is not None:
-        sweeps = math.ceil(run.learning.time) * draws
-        sweeps += max(_USUAL_SWEEPS, run.steps // 2) * (run.stage == Stage.LEARN)
-        each = sweeps * moves.cost(moves.sampler(problem, run), problem.dimension)
-    else:
-        each = _USUAL_SWEEPS + 2 * draws
-    return round(each * problem.num_particles)
+def _lacking(problem: Problem, run: Run) -> str:
+    """What keeps an unfinished run from being all that was asked for, but for its best fit."""
+    short = len(run.draws) < problem.num_draws
+    return run.obstacle or f"only {len(run.draws)} of the draws had been taken" * short
 
 
 def conclude(problem: Problem, run: Run) -> Outcome:
-    """A run that has not converged gives its ensemble as it stands."""
     obstacle = run.obstacle
     if run.stage != Stage.DONE:
-        reason = obstacle or f"only {len(run.draws)} of the draws had been taken"
-        obstacle = f"`max_evaluations` ({problem.budget:,.0f}) ran out, and {reason}"
+        spent = f"`max_evaluations` ({problem.budget:,.0f}) ran out"
+        if reason := _lacking(problem, run):
+            obstacle = f"{spent}, and {reason}"
+        else:
+            short = f"{spent} before the best fit was found, so `best` is only the best draw"
+            run = run.replace(remark=sentences(run.remark, short))
     found = run.evidence
     if obstacle := obstacle or run.doubt:
         found = Evidence()
     elif run.learning is not None:
         found = evidence.estimate(problem, run)
+    return _outcome(problem, run, obstacle, found, mixture.weighed(problem, run), problem.spent)
+
+
+def so_far(problem: Problem, run: Run) -> Outcome:
+    """What `load` reports until the call returns."""
+    stage = "about to end" if run.stage == Stage.DONE else f"still {run.stage}"
+    obstacle = sentences(f"the run was {stage} when it was saved", _lacking(problem, run))
+    with np.errstate(all="ignore"):
+        return _outcome(problem, run, obstacle, Evidence(), None, run.num_evaluations)
+
+
+def _outcome(
+    problem: Problem, run: Run, obstacle: str, found: Evidence, modes: Weighed | None, spent: int
+) -> Outcome:
+    """A run with no draws yet gives its ensemble as it stands."""
+    draws, kept = run.draws[: problem.num_draws], run.kept[: problem.num_draws]
+    if not draws:
+        x, outputs = _ensemble(problem, run)
+        draws, kept = (x,), (outputs,)
     bounds = np.array([problem.bounds.lower, problem.bounds.upper])
     return Outcome(
-        draws=run.draws or (_ensemble(problem, run),),
+        draws=draws,
         obstacle=obstacle,
         remark=sentences(run.remark, run.caution),
         bias=run.bias,
         invalid_position=None if run.invalid is None else run.invalid.x[0],
-        num_evaluations=problem.spent,
+        num_evaluations=spent,
         num_warmup_evaluations=run.num_warmup_evaluations,
         num_invalid=run.num_invalid,
         num_divergences=run.num_divergences,
         evidence=found,
-        modes=mixture.weighed(problem, run),
+        modes=modes,
         periods=np.where(
             np.isin(range(problem.dimension), problem.bounds.periodic), bounds, np.nan
         ),
+        kept=kept,
+        best=optimum.highest(run.best, optimum.of_draws(draws, kept)),
     )
 
 
-def _ensemble(problem: Problem, run: Run) -> np.ndarray:
+def _ensemble(problem: Problem, run: Run) -> tuple[np.ndarray, Outputs]:
+    unknown = Outputs.unknown(problem.num_particles, problem.layout.dtype)
     if run.measuring is not None:
-        return measure.positions(problem, run)
+        return measure.positions(problem, run), unknown
     if run.particles is not None:
-        x = np.asarray(run.particles.x)
-        return x[np.arange(problem.num_particles) % len(x)]
+        rows = np.arange(problem.num_particles) % len(run.particles.x)
+        outputs = unknown if run.outputs is None else run.outputs.select(rows)
+        return np.asarray(run.particles.x)[rows], outputs
     u = problem.start if run.origins is None else run.origins
-    return problem.positions(learn.resized(u, problem.num_particles))
+    return problem.positions(learn.resized(u, problem.num_particles)), unknown

@@ -10,6 +10,7 @@ from rcadjax.frames.affine import Affine
 from rcadjax.frames.memory import Memory
 from rcadjax.frames.warp import Warp
 from rcadjax.inference.climb import Climb
+from rcadjax.inference.outputs import Outputs
 from rcadjax.inference.sweep import Particles
 from rcadjax.inference.unadjusted.chains import Chains, Sums
 from rcadjax.inference.window import Window
@@ -23,6 +24,7 @@ class Stage(enum.StrEnum):
     PLACE = "placing the particles"
     LEARN = "learning the frame"  # and checking it, each time that it is held fixed
     MEASURE = "measuring the bias"  # of one of the paper's samplers
+    BEST = "finding the best fit"  # after the first draw
     DRAW = "drawing"
     DONE = "done"
 
@@ -151,7 +153,7 @@ class Measuring:
 
 @dataclasses.dataclass(frozen=True)
 class Point:
-    """One flat position in the user's units, as a row, and the user's own log-density there."""
+    """Flat positions in the user's units, usually one, and the user's own log-density there."""
 
     x: np.ndarray
     values: np.ndarray
@@ -185,10 +187,13 @@ class Run:
     roughness: float = 0.0  # the sd of any noise in the log-density
     origins: np.ndarray | None = None  # unconstrained points for the particles; else the frame's
     particles: Particles | None = None
+    outputs: Outputs | None = None  # of the model at those particles
     learning: Learning | None = None
     step_size: float = 0.0  # of one of the paper's samplers, once it has been chosen
     measuring: Measuring | None = None
-    draws: tuple[np.ndarray, ...] = ()
+    draws: tuple[np.ndarray, ...] = ()  # a few more than were asked for, if they came free
+    kept: tuple[Outputs, ...] = ()  # of the model at each of those
+    best: Point | None = None
     bias: np.ndarray | None = None  # of each sd, once it is known
     evidence: Evidence = Evidence()  # for a named method, from its exact warm-up
 
@@ -215,10 +220,10 @@ class Run:
     def give_up(self, obstacle: str) -> "Run":
         return self.replace(stage=Stage.DONE, obstacle=obstacle)
 
-    def keep(self, x: np.ndarray, wanted: int) -> "Run":
-        """Add a draw of every particle, out of so many that are `wanted`."""
-        draws = (*self.draws, x)
-        return self.replace(draws=draws, stage=Stage.DRAW if len(draws) < wanted else Stage.DONE)
+    def keep(self, x: np.ndarray, outputs: Outputs) -> "Run":
+        """Add a draw of every particle."""
+        stage = Stage.BEST if self.best is None else Stage.DRAW
+        return self.replace(draws=(*self.draws, x), kept=(*self.kept, outputs), stage=stage)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -237,3 +242,5 @@ class Outcome:
     evidence: Evidence = Evidence()
     modes: Weighed | None = None
     periods: np.ndarray | None = None  # (2, d): the bounds of each periodic coordinate, or NaN
+    kept: tuple[Outputs, ...] = ()  # for each draw; none in a file that predates them
+    best: Point | None = None

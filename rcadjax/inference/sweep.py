@@ -110,8 +110,8 @@ def settle(
     memory: Memory,
     window: Window,
     first_rung_is_independent: Array | bool,
-) -> tuple[Particles, Memory, Window]:
-    """Apply the test, given the proposals' positions and values, and take note of everything."""
+) -> tuple[Particles, Memory, Window, Array]:
+    """Apply the test, given the proposals' positions and values. Last comes who accepted."""
     proposal, rows = moves.proposal, len(window.sums)
     chance = proposal.acceptance(moves.level, values)
     accepted = proposal.uniform < chance
@@ -133,4 +133,5 @@ def settle(
         jump=chance * jnp.where(independent, 1, moves.jump),
         started=jnp.isfinite(particles.value),
     )
-    return after, memory.add(offered.y[:rows], offered.value[:rows]), windows.record(window, seen)
+    memory = memory.add(offered.y[:rows], offered.value[:rows])
+    return after, memory, windows.record(window, seen), accepted

@@ -6,16 +6,17 @@ import os
 import pathlib
 import re
 import shutil
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rcadjax.base import warn
 from rcadjax.storage import records, version1
 from rcadjax.storage.records import Record
 
 FORMAT_VERSION = 2
 _ARRAYS = "arrays.npz"
+_PARTS = ("run", "outcome", "interim")
 _NAME = re.compile(r"checkpoint-(\d+)")
 
 
@@ -23,6 +24,7 @@ class Saved(NamedTuple):
     settings: Record
     run: Record
     outcome: Record | None  # what was reported, if the call that saved it returned
+    interim: Record | None = None  # or else what there was to report
 
 
 class _Damaged(Exception):
@@ -50,7 +52,7 @@ def _text(value: Any) -> np.ndarray:
 
 
 def _encode(saved: Saved) -> dict[str, np.ndarray]:
-    plain, arrays = records.split({"run": saved.run, "outcome": saved.outcome})
+    plain, arrays = records.split({part: getattr(saved, part) for part in _PARTS})
     arrays["header"] = _text({"version": FORMAT_VERSION, "settings": saved.settings, **plain})
     return {**arrays, "sha256": _text(digest(arrays))}
 
@@ -58,7 +60,7 @@ def _encode(saved: Saved) -> dict[str, np.ndarray]:
 def _decode(arrays: dict[str, np.ndarray], header: Record) -> Saved:
     if header["version"] == 1:
         return Saved(header["settings"], *version1.migrate(header, arrays))
-    return Saved(header["settings"], *records.join([header["run"], header["outcome"]], arrays))
+    return Saved(header["settings"], *records.join([header.get(part) for part in _PARTS], arrays))
 
 
 class Store:
@@ -95,15 +97,16 @@ class Store:
     def latest(self) -> Saved | None:
         """The newest checkpoint that is whole, or None if the folder has none at all."""
         faults: list[str] = []
-        for entry in reversed(self._entries().values()):
+        for entry in reversed((entries := self._entries()).values()):
             try:
                 saved = self._read(entry)
             except _Damaged as fault:
+                if self._entries().keys() - entries.keys():  # a run that goes on has replaced it
+                    return self.latest()
                 faults.append(str(fault))
                 continue
             if faults:
-                message = f"In {self.path}, {'; '.join(faults)}. Using {entry.name}."
-                warnings.warn(message, stacklevel=3)
+                warn(f"In {self.path}, {'; '.join(faults)}. Using {entry.name}.")
             self._sound = [entry]
             return saved
         if faults:

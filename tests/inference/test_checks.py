@@ -30,7 +30,9 @@ def history(scale, tail, start):
         root = jnp.zeros(2, jnp.uint32)
         proposed = sweep.propose(TEST, Identity(), np.pi / 2, particles, root, number)
         y = proposed.proposal.y
-        carry = sweep.settle(particles, proposed, y, jax.vmap(logdensity)(y), memory, window, True)
+        carry = sweep.settle(particles, proposed, y, jax.vmap(logdensity)(y), memory, window, True)[
+            :3
+        ]
         passed = checks.renewal(carry[2], TEST.odds[0], 0.02).sweeps_left == 0
         return carry, (passed, carry[0].y[:, 0].std(), checks.doubt(carry[2])[0], carry[2])
 

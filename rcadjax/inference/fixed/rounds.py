@@ -142,7 +142,7 @@ class Rounds:
         test, warp = Metropolis(now.odds), self.best_warp(now)
         made = sweep.propose(test, warp, moves.QUARTER_TURN, now.particles, self.root, step)
         x, values = self.evaluate(self.frame, made.proposal.y)
-        particles, memory, window = sweep.settle(
+        particles, memory, window, _ = sweep.settle(
             now.particles, made, x, values, now.memory, now.window, True
         )
         infinite = now.infinite | jnp.isposinf(values).any()

@@ -53,7 +53,10 @@ def _begin_again(run: Run) -> Run:
         learning=None,
         measuring=None,
         modes=(),
+        outputs=None,
         draws=(),
+        kept=(),
+        best=None,
         bias=None,
         obstacle="the search for modes had not finished",
     )

@@ -42,7 +42,9 @@ def begin(problem: Problem, run: Run) -> Run:
     chains = problem.place(Chains(y, velocities[0], memory, normals[0], velocities[1]))
     run = run.replace(num_warmup_evaluations=problem.spent, stage=Stage.MEASURE)
     run = _open(problem, run, chains, walls.floor(problem, run))
-    return run.replace(particles=None, learning=None, obstacle="the checks had not finished")
+    return run.replace(
+        particles=None, outputs=None, learning=None, obstacle="the checks had not finished"
+    )
 
 
 def _open(problem: Problem, run: Run, chains: Chains, floor: float) -> Run:
@@ -182,9 +184,8 @@ def _judge(problem: Problem, run: Run) -> Run:
         return run.give_up(obstacle)
     remark = f"{invalid.describe(problem, run)}. The fitted Gaussian stood in for it there"
     run = run.with_measuring(earlier=None, elapsed=0.0)
-    return run.replace(obstacle="", remark=remark if run.num_invalid else "").keep(
-        x, problem.num_draws
-    )
+    run = run.replace(obstacle="", remark=remark if run.num_invalid else "")
+    return run.keep(x, problem.evaluate_outputs(x))
 
 
 def _unconstrained(run: Run) -> np.ndarray:
@@ -202,4 +203,5 @@ def draw(problem: Problem, run: Run) -> Run:
     assert run.measuring is not None
     if run.measuring.elapsed < run.measuring.time:
         return run
-    return run.with_measuring(elapsed=0.0).keep(positions(problem, run), problem.num_draws)
+    x = positions(problem, run)
+    return run.with_measuring(elapsed=0.0).keep(x, problem.evaluate_outputs(x))
