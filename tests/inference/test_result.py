@@ -1,7 +1,10 @@
+import dataclasses
 import warnings
+from xml.etree import ElementTree
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from jax.tree_util import Partial
@@ -37,11 +40,45 @@ def test_arviz_keeps_the_names_and_stays_quiet(result):
     np.testing.assert_array_equal(posterior["group.sigma"], result.draws["group"]["sigma"])
 
 
+def test_arviz_summarises_and_plots_a_default_result_in_four_chains():
+    result = rcadjax.sample(0, quadratic, START)
+    data = result.to_arviz(chains=4)
+    import arviz
+
+    np.testing.assert_array_equal(data.sample_stats["lp"], result.logdensity.reshape(4, 250))
+    table = arviz.summary(data)
+    assert len(table) == 5
+    assert (table["ess_bulk"].astype(float) > 600).all()
+    assert (table["r_hat"].astype(float) < 1.02).all()
+    arviz.plot_trace(data)
+    assert sum(len(axes.lines) for axes in plt.gcf().axes) >= 4 * 5
+    plt.close("all")
+
+
+def test_chains_keep_each_particles_draws_together(result):
+    dealt = result.to_arviz(chains=3).posterior["group.sigma"].to_numpy()
+    np.testing.assert_array_equal(dealt.ravel(), result.draws["group"]["sigma"][:198].ravel())
+    for chains in (0, 201):
+        with pytest.raises(ValueError, match="chains"):
+            result.to_arviz(chains=chains)
+
+
+def test_a_notebook_shows_the_summary_as_a_table(result):
+    renamed = dataclasses.replace(result, message="a <b> & c")
+    page = ElementTree.fromstring(f"<div>{renamed._repr_html_()}</div>")
+    cells = [[cell.text or "" for cell in row] for row in page.iter("tr")]
+    assert cells[0][1:] == list(result.summary().columns)
+    assert cells[-1] == str(result.summary()).splitlines()[5].split()
+    assert page.find("p").text.endswith("a <b> & c")
+
+
 def test_progress_changes_nothing_and_is_quiet_in_logs(result, capsys):
     rcadjax.sample(0, quadratic, START, 200, 3)
     assert capsys.readouterr() == ("", "")
     shown = rcadjax.sample(jax.random.PRNGKey(0), quadratic, START, 200, 3, progress=True)
-    assert "evaluations" in capsys.readouterr().err
+    bar = capsys.readouterr().err
+    for words in ("1/5 finding the mode, round 1", "3/5 learning the frame, sweep", "done: 100%"):
+        assert words in bar
     np.testing.assert_array_equal(shown.draws["beta"], result.draws["beta"])
 
 
