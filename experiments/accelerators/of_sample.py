@@ -16,6 +16,7 @@ from experiments.accelerators import hlo, programs
 from experiments.output import Row
 
 _PARTICLES = 1024
+_NEVER_SPLIT = ("problem.values", "fitting.fit", "polish.polish")
 
 
 def _funnel(x: Any) -> Any:
@@ -25,6 +26,8 @@ def _funnel(x: Any) -> Any:
 
 def _functions(sampler: Any, dtype: str, devices: list[Any]) -> Iterator[tuple[str, Any, Any]]:
     for name, jaxpr in recording.TRACES.items():
+        if name in _NEVER_SPLIT and len(devices) > 1:
+            continue
         shapes = [
             programs.shaped(a.shape, a.dtype, devices, a.shape[:1] == (_PARTICLES,))
             for a in jaxpr.in_avals

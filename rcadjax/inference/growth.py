@@ -96,7 +96,8 @@ def _residual(run: Run) -> float:
 
 def _fitted(problem: Problem, run: Run, level: Level, steps: int, rng: np.random.Generator) -> Run:
     assert run.learning is not None and run.particles is not None
-    warp, residual = problem.jit(fitting.fit)(
+    warp, residual = problem.on_one_device(
+        fitting.fit,
         run.learning.warp,
         run.learning.memory,
         run.particles.y,
@@ -113,4 +114,4 @@ def _polished(problem: Problem, run: Run) -> Run:
     if problem.dimension > polish.MOST_COORDINATES:
         return run
     data = run.learning.memory, run.particles.y, run.particles.value
-    return run.with_learning(warp=problem.jit(polish.polish)(run.learning.warp, *data))
+    return run.with_learning(warp=problem.on_one_device(polish.polish, run.learning.warp, *data))

@@ -181,6 +181,13 @@ class Problem:
     def jit(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return quick_jit(function, platform(self.mesh) == "cpu")
 
+    def on_one_device(self, function: Callable[..., Any], *arguments: PyTree) -> PyTree:
+        """For a fit of the frame: split, each of its many small steps would communicate."""
+        if self.mesh is None:
+            return self.jit(function)(*arguments)
+        first = jax.device_put(arguments, self.mesh.devices.flat[0])
+        return jax.device_get(self.jit(function)(*first))
+
     def require(self, evaluations: int) -> None:
         if self.spent + evaluations > self.budget:
             raise OutOfBudget

@@ -1,12 +1,14 @@
 """Run by test_devices.py in a process of its own, since the device count is fixed at start-up."""
 
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import rcadjax
+from rcadjax.inference import growth
 from tests.helpers import assert_moments, normals, numpy_quadratic, quadratic
 
 jax.config.update("jax_num_cpu_devices", 4)
@@ -42,4 +44,15 @@ assert (
     rcadjax.init(0, rcadjax.rcd_o(rcadjax.host(numpy_quadratic), 0.1), np.ones((5, 2))).mesh is None
 )
 assert_moments(rcadjax.sample(0, quadratic, np.ones(2), 1001), 0, 1)
+
+
+def skewed(x):
+    return jnp.sum(x - jnp.exp(x)), jnp.exp(x)
+
+
+with mock.patch.object(growth, "refit", wraps=growth.refit) as refit:
+    result = rcadjax.sample(0, skewed, np.ones(4), has_aux=True)
+assert refit.called
+assert_moments(result, -np.euler_gamma, np.pi / 6**0.5)
+np.testing.assert_allclose(result.aux, np.exp(result.draws), rtol=1e-5)
 print("agreed")
