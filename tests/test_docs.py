@@ -1,16 +1,20 @@
 """Every Python example in the README and the docs runs, and the package installs."""
 
 import os
+import pathlib
 import re
 import shutil
 import subprocess
 import sys
 
+import matplotlib.pyplot as plt
 import pytest
 
-from tests.helpers import ROOT
+import rcadjax
+from tests.helpers import DATA, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = sorted(DATA.glob("manual-*/*.txt"))  # the examples of each release, as they stood
 
 
 def examples(page):
@@ -18,52 +22,79 @@ def examples(page):
 
 
 def case(page):
-    marks = [pytest.mark.study] if "rcadjax.fit(" in page.read_text() else []
-    return pytest.param(page, id=page.name, marks=marks)
+    slow = page in RELEASED or "rcadjax.fit(" in page.read_text()
+    return pytest.param(
+        page,
+        id=f"{page.parent.name}/{page.stem}" if page in RELEASED else page.name,
+        marks=[pytest.mark.study] * slow,
+    )
 
 
-@pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])
+@pytest.mark.parametrize("page", [case(page) for page in PAGES + RELEASED if examples(page)])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for example in examples(page):
         exec(compile(example, str(page), "exec"), namespace)
         assert getattr(namespace.get("result"), "converged", True)
+    plt.close("all")
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+def call(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def project(tmp_path):
+    """A copy of all that the package and the site are built from."""
+    for name in ("rcadjax", "docs"):
+        ignore = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(ROOT / name, tmp_path / "project" / name, ignore=ignore)
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path / "project")
+    return tmp_path / "project"
+
+
+@pytest.mark.study
+def test_the_site_has_every_public_name_and_fails_on_a_broken_link(project):
+    build = sys.executable, "-m", "sphinx", "--fail-on-warning", "docs", "site"
+    call(*build, cwd=project)
+    reference = (project / "site" / "api.html").read_text()
+    for name in [*rcadjax.__all__, *(f"theory.{name}" for name in rcadjax.theory.__all__)]:
+        assert f'rcadjax.{name}"' in reference
+    with (project / "README.md").open("a") as page:
+        page.write("\n[a](docs/absent.md) [b](docs/sample.md#nowhere)")
+    with pytest.raises(AssertionError, match=r"(?s)absent.*nowhere"):
+        call(*build, cwd=project)
+
+
+def check_first_example(python, site, **options):
+    out = call(python, "-c", examples(PAGES[0])[0] + "\nprint(rcadjax.__file__)", **options)
+    assert "Converged" in out
+    installed = pathlib.Path(out.splitlines()[-1])
+    assert installed.is_relative_to(site)
+    assert installed.with_name("py.typed").exists()
 
 
 @pytest.mark.install
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_runs_the_first_example(source, tmp_path):
-    def call(*command, **options):
-        done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
-        assert done.returncode == 0, done.stderr
-        return done.stdout
+@pytest.mark.study
+def test_a_wheel_in_an_empty_environment_runs_the_first_example(project, tmp_path):
+    call(sys.executable, "-m", "build", "--wheel", project)
+    call(sys.executable, "-m", "venv", tmp_path / "empty")
+    python = tmp_path / "empty" / "bin" / "python"
+    call(python, "-m", "pip", "install", next((project / "dist").glob("*.whl")))
+    check_first_example(python, tmp_path / "empty", cwd=tmp_path)
 
-    project, site = tmp_path / "project", tmp_path / "site"
-    shutil.copytree(
-        ROOT / "rcadjax", project / "rcadjax", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, project)
-    if source == "wheel":
-        call(sys.executable, "-m", "build", "--wheel", project)
-        requirement = next((project / "dist").glob("*.whl"))
-    else:
-        git = ["git", "-C", project, "-c", "user.name=test", "-c", "user.email=test@example.org"]
-        for command in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Test"]):
-            call(*git, *command)
-        requirement = f"git+{project.as_uri()}"
+
+@pytest.mark.install
+@pytest.mark.study
+def test_a_copy_installed_from_git_runs_the_first_example(project, tmp_path):
+    git = ["git", "-C", project, "-c", "user.name=test", "-c", "user.email=test@example.org"]
+    for command in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Test"]):
+        call(*git, *command)
+    site, requirement = tmp_path / "site", f"git+{project.as_uri()}"
     call(sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, requirement)
-    code = examples(PAGES[0])[0] + "\nprint(rcadjax.__file__)"
-    out = call(
-        sys.executable, "-c", code, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(site)}
-    )
-    assert "Converged" in out
-    assert str(site) in out
-    assert (site / "rcadjax" / "py.typed").exists()
+    environment = {**os.environ, "PYTHONPATH": str(site)}
+    check_first_example(sys.executable, site, cwd=tmp_path, env=environment)
