@@ -9,7 +9,7 @@ from experiments.bench.contenders import Case
 from experiments.bench.host import host_overhead
 from experiments.bench.in_jit import in_jit
 from experiments.bench.scaling import scaling
-from experiments.bench.throughput import throughput
+from experiments.bench.throughput import plot, throughput
 from experiments.output import Row
 
 
@@ -52,7 +52,8 @@ def main(arguments: list[str] | None = None) -> dict[str, list[Row]]:
     }
     results = {name: work[name]() for name in options.sections}
     rows = [{"section": name, **row} for name, found in results.items() for row in found]
-    output.save(options.output, "bench", rows)
+    curves = [row for row in rows if row["section"] in ("quadratic", "logistic")]
+    output.save(options.output, "bench", rows, plot(curves) if curves else None)
     return results
 
 

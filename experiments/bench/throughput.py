@@ -4,10 +4,22 @@ import statistics
 import time
 from collections.abc import Callable
 
+import numpy as np
+from matplotlib.figure import Figure
+
 from experiments import output
 from experiments.bench import contenders
 from experiments.bench.contenders import Case, Loop
 from experiments.output import Row
+
+_CURVES = {
+    "gaussian": ("rcadjax", output.colour("rcad"), "o-"),
+    "binary": ("rcadjax, binary noise", output.colour("rcad"), "s--"),
+    "limit": ("limit", "black", ":"),
+    "sgld": ("BlackJAX SGLD", output.colour("rcd"), "D-"),
+    "textbook": ("textbook JAX", output.colour("svrg"), "^-"),
+    "numpy": ("NumPy", "#888888", "v-"),
+}
 
 
 def race(loops: dict[str, Loop], rounds: int) -> tuple[dict[str, float], dict[str, float]]:
@@ -82,3 +94,23 @@ def throughput(cases: list[tuple[Case, int]], rounds: int) -> list[Row]:
             f"{row['compile_gaussian']:.1f}, {row['compile_textbook']:.1f}",
         )
     return rows
+
+
+def plot(rows: list[Row]) -> Figure:
+    """A panel for each target and sampler."""
+    targets = list(dict.fromkeys(row["target"] for row in rows))
+    figure = Figure(figsize=(8, 0.9 + 2.7 * len(targets)), layout="constrained")
+    panels = figure.subplots(len(targets), 2, sharex=True, sharey="row", squeeze=False)
+    for (i, underdamped), panel in np.ndenumerate(panels):
+        shown = [r for r in rows if (r["target"], r["underdamped"]) == (targets[i], underdamped)]
+        for name, (label, colour, style) in _CURVES.items():
+            rates = [row[name] for row in shown]
+            panel.loglog([row["d"] for row in shown], rates, style, c=colour, ms=4, label=label)
+        panel.set_title(f"{'rcad_u' if underdamped else 'rcad_o'}, {targets[i]}", size="medium")
+        panel.grid(alpha=0.3)
+    figure.supxlabel("dimension, d", size="medium")
+    figure.supylabel("millions of coordinate updates a second", size="medium")
+    figure.legend(
+        *panel.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    return figure
