@@ -6,7 +6,7 @@ ARGS ?=
 RUN = $(VENV)/bin/python -m
 PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test lint figures figure1 figure2 counterexample table1 bench million posteriors \
+.PHONY: demo test docs lint figures figure1 figure2 counterexample table1 bench million posteriors \
 	efficiency reliability many-fits inverse-problem accelerators compile-h100 compile-v5e \
 	check-device test-experiments test-studies
 
@@ -29,6 +29,9 @@ test-studies: $(VENV)/installed-test
 
 test-experiments: $(VENV)/installed-test
 	$(PYTEST) tests/experiments $(ARGS)
+
+docs: $(VENV)/installed-docs
+	$(RUN) sphinx --quiet --fresh-env --fail-on-warning docs site
 
 lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(RUN) ruff check .

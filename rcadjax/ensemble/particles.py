@@ -38,6 +38,7 @@ class Ensemble:
 
     @property
     def position(self) -> PyTree:
+        """In the user's structure, with the particles along the first axis of each leaf."""
         return self._unpadded(self.state.position)
 
     @property

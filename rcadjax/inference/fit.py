@@ -35,11 +35,18 @@ from rcadjax.kernels.random import key_words
 
 @node
 class Fit:
-    """The result of `fit`: a pytree of arrays, which gain a leading axis under vmap."""
+    """The result of `fit`: a pytree of arrays, which gain a leading axis under vmap.
 
-    positions: PyTree  # one independent draw a particle, along the first axis of each leaf
-    converged: Array  # whether the draws passed every check
-    log_evidence: Array  # NaN unless they did, and the importance weights support it
+    Attributes:
+        positions: one independent draw a particle, along the first axis of each leaf.
+        converged: whether the draws passed every check.
+        log_evidence: NaN unless they did, and the importance weights support it.
+        num_evaluations: the same for any data.
+    """
+
+    positions: PyTree
+    converged: Array
+    log_evidence: Array
     num_evaluations: Array
 
 

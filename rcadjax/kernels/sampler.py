@@ -54,6 +54,7 @@ class Sampler:
         return state
 
     def step(self, rng_key: Key, state: State) -> tuple[State, Info]:
+        """One step of one particle. The info holds its `flux`, and whether it `diverged`."""
         check_steps_left(state.step, 1)
         bound = self.bound(self.layout(state.position))
         with reporting_failures(self.density):

@@ -48,11 +48,9 @@ def _from_words(words: Any, dtype: np.dtype) -> np.ndarray:
 
 @node
 class HostDensity:
-    """What `rcadjax.host` returns. Its workers stop when it is closed or dropped.
+    """What `rcadjax.host` returns. Its workers stop when it is closed or dropped."""
 
-    JAX's caches keep the channel, but rebuild this object, so they do not keep workers alive.
-    """
-
+    # JAX's caches keep the channel, but rebuild this object, so they do not keep workers alive.
     channel: Channel = static()
 
     @property
