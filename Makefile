@@ -25,7 +25,7 @@ test: $(VENV)/installed-test
 	$(PYTEST) --ignore tests/experiments -m 'not study' $(ARGS)
 
 test-studies: $(VENV)/installed-test
-	$(PYTEST) -m study $(ARGS)
+	$(PYTEST) --ignore tests/experiments -m study $(ARGS)
 
 test-experiments: $(VENV)/installed-test
 	$(PYTEST) tests/experiments $(ARGS)
