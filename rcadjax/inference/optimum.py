@@ -71,7 +71,7 @@ def _climb(problem: Problem, run: Run, u: np.ndarray, value: float, axes: np.nda
     for _ in range(int(np.clip(affordable, _FEWEST_ROUNDS, _MOST_ROUNDS))):
         noise = problem.precision * (1 + abs(value)) + run.roughness
         spacing = np.spacing(np.abs(u).astype(problem.layout.dtype)) / linear.spread(axes)
-        length = min(max((3 * noise) ** (1 / 3), 8 * spacing.max()), 1)
+        length = min(max((3 * noise) ** (1 / 3) * reach**0.5, 8 * spacing.max()), 1)
         slopes = _slopes(problem, u, value, axes, length)
         if step @ (before - slopes) > 0:
             pairs.append((step, before - slopes))
@@ -83,8 +83,8 @@ def _climb(problem: Problem, run: Run, u: np.ndarray, value: float, axes: np.nda
             u, value = tried[best], values[best]
         else:
             step, pairs = 0 * step, []
-        # Where a wall cuts every step short, shorter ones close in on it.
-        blocked = np.isinf(values).all() and np.abs(steps[-1] @ slopes) > _SMALLEST_GAIN
+        # Where a wall or a sharp bend foils every step, shorter ones close in on it.
+        blocked = not gain > 0 and np.abs(steps[-1] @ slopes) > _SMALLEST_GAIN
         reach = reach * _LADDER[-1] if blocked else min(4 * reach, 1)
         if stalled and gain < _SMALLEST_GAIN:
             break

@@ -79,6 +79,7 @@ def test_a_host_model(options):
         assert wrapped.num_evaluations == result.num_evaluations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda: in_jax, lambda: rcadjax.host(in_numpy)])
 def test_the_tuned_sampler_keeps_its_args_even_through_pickling(wrap):
     result = go(wrap())
@@ -195,6 +196,22 @@ def test_best_is_the_maximum(logdensity, start, bounds, best, within):
     result = rcadjax.sample(0, wrapped, start, 256, bounds=bounds, initial_ensemble=ensemble)
     assert abs(result.best - best) < within
     assert result.best_logdensity == logdensity(result.best)
+
+
+@pytest.mark.slow
+def test_best_at_the_kink_of_a_least_absolute_fit():
+    x = np.linspace(0, 5, 21)
+    y = 1 + 0.5 * x + 0.3 * np.random.default_rng(0).laplace(size=21)
+
+    def logdensity(p):
+        return -np.abs(y - p[..., :1] - p[..., 1:] * x).sum(-1) / 0.3
+
+    # The best such line passes through two of the points.
+    i, j = np.triu_indices(len(x), 1)
+    slopes = (y[j] - y[i]) / (x[j] - x[i])
+    highest = logdensity(np.stack([y[i] - slopes * x[i], slopes], 1)).max()
+    result = rcadjax.sample(0, rcadjax.host(logdensity, vectorized=True), np.zeros(2), 256)
+    assert highest - 0.02 < result.best_logdensity <= highest + 1e-9
 
 
 @pytest.mark.study
