@@ -22,10 +22,10 @@ demo: $(VENV)/installed-plot
 	$(RUN) experiments.demo $(ARGS)
 
 test: $(VENV)/installed-test
-	$(PYTEST) --ignore tests/experiments -m 'not study' $(ARGS)
+	$(PYTEST) --ignore tests/experiments -m 'not (slow or study)' $(ARGS)
 
 test-studies: $(VENV)/installed-test
-	$(PYTEST) --ignore tests/experiments -m study $(ARGS)
+	$(PYTEST) --ignore tests/experiments -m 'slow or study' $(ARGS)
 
 test-experiments: $(VENV)/installed-test
 	$(PYTEST) tests/experiments $(ARGS)

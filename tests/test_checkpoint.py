@@ -69,6 +69,7 @@ def test_a_finished_run_loads_and_repeats_without_writing(finished, folder):
     assert contents(folder) == before
 
 
+@pytest.mark.slow
 def test_a_real_process_killed_while_tuning_and_in_mid_write(finished, tmp_path):
     """The process kills itself just before the rename that would commit its n-th checkpoint."""
     code = textwrap.dedent("""

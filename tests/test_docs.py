@@ -22,12 +22,12 @@ def examples(page):
 
 
 def case(page):
-    slow = page in RELEASED or "rcadjax.fit(" in page.read_text()
-    return pytest.param(
-        page,
-        id=f"{page.parent.name}/{page.stem}" if page in RELEASED else page.name,
-        marks=[pytest.mark.study] * slow,
-    )
+    if page in RELEASED:
+        return pytest.param(page, id=f"{page.parent.name}/{page.stem}", marks=pytest.mark.study)
+    if "rcadjax.fit(" in page.read_text():
+        return pytest.param(page, id=page.name, marks=pytest.mark.study)
+    first = page.stem in ("README", "quick-start")
+    return pytest.param(page, id=page.name, marks=[] if first else pytest.mark.slow)
 
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES + RELEASED if examples(page)])

@@ -50,6 +50,7 @@ def test_numpy_and_jax_give_the_same_draws(name):
     )
 
 
+@pytest.mark.slow
 def test_sample_gives_the_same_draws_in_numpy_and_jax(x64):
     start, options = {"a": np.zeros(2), "b": 1.0}, {"bounds": {"b": (0, None)}, "tolerance": 0.1}
     ours, theirs = (
@@ -141,6 +142,7 @@ def test_ways_of_writing_a_model(logdensity):
     np.testing.assert_allclose(state.memory, [1, -2], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"workers": 2}, {"vectorized": True}])
 def test_a_model_that_raises(options):
     def fragile_solver(x):
@@ -200,6 +202,7 @@ def test_a_large_model_reaches_each_worker_once_and_workers_end_with_it(tmp_path
     assert not any(psutil.pid_exists(int(pid)) for pid in pids)
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies(tmp_path):
     calls, fuse = [], tmp_path / "fuse"
     fuse.touch()
@@ -347,6 +350,7 @@ def test_results_can_be_copied_and_pickled(options):
             np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_workers_take_up_a_changed_model():
     data = {"centre": 0.0}
     with rcadjax.host(lambda x: -0.5 * (x - data["centre"]) ** 2, workers=2) as model:

@@ -58,6 +58,7 @@ def verdict(logdensity, start):
     return result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

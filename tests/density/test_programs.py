@@ -96,6 +96,7 @@ def test_with_a_time_limit_a_crash_is_invalid(vectorized):
         np.testing.assert_array_equal(levels(model, x), np.where(x == 13, np.nan, -(x**2)))
 
 
+@pytest.mark.slow
 def test_the_limit_is_for_one_evaluation_and_not_for_loading():
     class Slow:
         def __getstate__(self):

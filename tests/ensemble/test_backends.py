@@ -53,6 +53,7 @@ def test_the_path_is_the_same_to_rounding(monkeypatch, x64, name, d, options):
         np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_far_from_zero_in_float32_and_with_one_particle_lost(monkeypatch):
     """There eta is a few units in the last place, so the rounded distance must be divided by."""
     sampler = rcadjax.rcad_o(lambda x: jnp.where(x[0] < 0, jnp.nan, 3e4 - x[1]), 1e-3)
@@ -84,6 +85,7 @@ def test_an_export_carries_the_plan_of_its_platform():
     )
 
 
+@pytest.mark.slow
 def test_the_derivative_through_a_run_is_the_same(monkeypatch, x64):
     def spread(precision):
         sampler = rcadjax.rcad_o(lambda x: precision * bent(x), 0.02)

@@ -31,6 +31,7 @@ def test_it_matches_the_exact_moments_and_their_errors():
     )
 
 
+@pytest.mark.slow
 def test_batches_calls_and_jit_change_nothing(monkeypatch):
     ensemble = rcadjax.init(0, SAMPLER, np.ones((211, 4)))
     x = np.asarray(rcadjax.run(SAMPLER, ensemble, 11)[0].position)

@@ -24,6 +24,7 @@ trees = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=7, deadline=None, derandomize=True, database=None)
 @given(
     tree=trees,
@@ -98,6 +99,7 @@ def pipeline(h, data, key=0):
     return rcadjax.run(sampler, ensemble, 6, jnp.sum, 2)[1]
 
 
+@pytest.mark.slow
 def test_inside_jit_and_vmap_with_the_checkers_on():
     steps, data = jnp.array([0.05, 0.1]), jnp.array([1.0, -2.0])
     expected = [pipeline(h, centre) for h, centre in zip(steps, data, strict=True)]
@@ -188,6 +190,7 @@ def test_the_step_count_never_wraps():
     assert np.isnan(trace).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["name of the eager trace", "trace state", "compiler option"])
 def test_a_jax_without_something_that_we_lean_on(request, monkeypatch, missing):
     steps = jnp.array([0.05, 0.1])
@@ -211,6 +214,7 @@ def test_a_jax_without_something_that_we_lean_on(request, monkeypatch, missing):
     assert rcadjax.sample(0, quadratic, 1.0, 100).converged
 
 
+@pytest.mark.slow
 def test_compiler_options_suit_a_callers_jit_and_change_only_rounding(monkeypatch):
     def pipeline(x):
         return evolve(rcadjax.rcad_u(quadratic, 0.05, fd_step=0.5), x, 20).position
@@ -223,6 +227,7 @@ def test_compiler_options_suit_a_callers_jit_and_change_only_rounding(monkeypatc
     assert rcadjax.compiler_options() == {}
 
 
+@pytest.mark.slow
 def test_the_gradient_through_run_is_that_of_the_path():
     @jax.jit
     def spread(precision):

@@ -2,6 +2,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import pytest
 
 from rcadjax.frames.flow import Autoregressive
 from rcadjax.frames.memory import Memory
@@ -19,6 +20,7 @@ def neck(slope):
     return dataclasses.replace(Warp.identity(3, F32, dense=False), flow=flow)
 
 
+@pytest.mark.slow
 def test_a_misplaced_ridge_is_put_right_far_beyond_the_data():
     true, rough = neck(1.0), neck(0.98)
     density, draw, z = jax.jit(Warp.log_density), jax.jit(Warp.forward), normals(4096, 3)

@@ -89,6 +89,7 @@ def test_a_mode_first_met_while_drawing_replaces_the_draws(monkeypatch):
     assert len(result.sampler.warp.log_odds) == 2
 
 
+@pytest.mark.slow
 def test_particles_in_a_mode_of_no_mass_leave_it():
     def logdensity(x):
         return jnp.logaddexp(quadratic(x), quadratic(x - 20) - 40)

@@ -37,6 +37,7 @@ def constrained(penalty, x):
     return quadratic(x - 1) + jnp.where(x.sum() < 1, 0, penalty)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [-math.inf, -1e30, -100.0])
 def test_a_constraint_that_cuts_off_the_mode(penalty):
     result = sample(Partial(constrained, penalty))

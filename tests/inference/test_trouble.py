@@ -46,6 +46,7 @@ def test_a_named_method_at_a_wall_without_bounds(x64, outside):
     unconverged("wall in b,.*`bounds`", Partial(boxed, outside), AB, method="rcad_u")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outside", [-math.inf, -100.0])
 def test_a_named_method_at_a_slanted_wall(outside):
     def logdensity(p):
@@ -74,6 +75,7 @@ def test_a_solver_that_sometimes_returns_nan(low, high, method):
         assert result.num_evaluations < 1.5 * usual.num_evaluations
 
 
+@pytest.mark.slow
 def test_a_named_method_finds_a_nan_that_the_warm_up_missed():
     calls = []
 
@@ -161,7 +163,7 @@ def test_the_budget_is_never_exceeded(budget):
         ({"logdensity": lambda p: jnp.log(p["a"] - 1)}, "nan at `initial_position`"),
         ({"initial_ensemble": np.zeros((5, 2))}, "initial_ensemble"),
         ({"surrogate": quadratic, "method": "lmc_u"}, "surrogate"),
-        ({"num_particles": 10**5, "num_draws": 5 * 10**5}, r"400\.0 GB.*rcadjax\.estimate"),
+        ({"num_particles": 10**5, "num_draws": 5 * 10**5}, r"600\.0 GB.*rcadjax\.estimate"),
     ],
 )
 def test_bad_requests_are_named(options, message):

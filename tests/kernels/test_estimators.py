@@ -102,6 +102,7 @@ def test_an_exact_surrogate_leaves_only_the_bias_of_lmc():
     assert z_score(np.mean(np.square(x), axis=1), 1 / (1 - 0.05)) < 4
 
 
+@pytest.mark.slow
 def test_a_wrong_surrogate_gives_the_right_moments():
     sampler = rcadjax.rcad_u(TARGET.logdensity, 0.01, surrogate=wrong_surrogate)
     x = evolve(sampler, np.zeros((10_000, D)), 2000).position

@@ -77,6 +77,7 @@ def test_no_correlation_across_particles_coordinates_or_steps(noise):
             assert abs(scores.std() - 1) < 4 / np.sqrt(2 * len(scores))
 
 
+@pytest.mark.slow
 def test_no_two_of_a_million_particles_are_alike():
     ensemble = evolve(rcadjax.rcd_o(quadratic, 0.1), np.zeros((10**6, 4)), 1)
     assert len(np.unique(np.asarray(ensemble.keys).view(np.uint64))) == 10**6

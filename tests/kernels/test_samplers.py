@@ -33,6 +33,7 @@ def test_stationary_variance(name, noise):
             assert z_score(each, rcd) > 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["gaussian", "binary"])
 @pytest.mark.parametrize("name", SIX)
 def test_skewed_correlated_target(name, noise):
