@@ -82,22 +82,23 @@ def reference_rows():
         ]
 
 
-def start_python(*arguments, **environment):
+def start_python(*arguments, stderr=None, **environment):
+    """Errors go to this test's report. XLA's logs would fill a pipe that nobody is reading."""
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
         env={**os.environ, "PYTHONPATH": str(ROOT), **environment},
         stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
+        stderr=stderr,
         text=True,
     )
 
 
-def finish(process):
+def finish(process, returncode=0):
     try:
-        out, err = process.communicate(timeout=300)
+        out, _ = process.communicate(timeout=300)
     finally:
         process.kill()
-    assert process.returncode == 0, err
+    assert process.returncode == returncode
     return out
 
 

@@ -20,6 +20,7 @@ from tests.helpers import (
     DATA,
     assert_moments,
     evolve,
+    finish,
     finish_all,
     flat,
     free_address,
@@ -92,9 +93,7 @@ def test_a_real_process_killed_while_tuning_and_in_mid_write(finished, tmp_path)
     """)
     stages = []
     for saves in (3, 14):
-        process = start_python("-c", code, tmp_path, saves)
-        errors = process.communicate(timeout=200)[1]
-        assert process.returncode == -signal.SIGKILL, errors
+        finish(start_python("-c", code, tmp_path, saves), -signal.SIGKILL)
         stages.append(checkpoint.Store(tmp_path).latest().run["stage"])
     assert stages == ["finding the mode", "learning the frame"]
     assert "still learning the frame" in rcadjax.load(tmp_path).message

@@ -1,4 +1,5 @@
 import signal
+import subprocess
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +88,7 @@ def test_long_work_shows_progress_and_answers_ctrl_c():
         "sampler = rcadjax.rcad_o(lambda x: -x @ x, 0.01);"
         "rcadjax.estimate(0, sampler, lambda _: jnp.zeros(8), jnp.sum, 64, 10**9, progress=True)"
     )
-    process = start_python("-c", code)
+    process = start_python("-c", code, stderr=subprocess.PIPE)
     try:
         next(line for line in process.stderr if "M/64.0G" in line)
         process.send_signal(signal.SIGINT)
