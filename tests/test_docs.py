@@ -1,5 +1,7 @@
 """Every Python example in the README and the docs runs, and the package installs."""
 
+import ast
+import contextlib
 import os
 import pathlib
 import re
@@ -15,6 +17,8 @@ from tests.helpers import DATA, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = sorted(DATA.glob("manual-*/*.txt"))  # the examples of each release, as they stood
+# This line says that 50,000 evaluations are too few for two parameters, and `sample` needs 6,000.
+OUTGROWN = (DATA / "manual-138e98f" / "long-runs.txt", "assert not stopped.converged")
 
 
 def examples(page):
@@ -35,7 +39,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for example in examples(page):
-        exec(compile(example, str(page), "exec"), namespace)
+        for statement in ast.parse(example).body:
+            outgrown = (page, ast.unparse(statement)) == OUTGROWN
+            with pytest.raises(AssertionError) if outgrown else contextlib.nullcontext():
+                exec(compile(ast.Module([statement], []), str(page), "exec"), namespace)
         assert getattr(namespace.get("result"), "converged", True)
     plt.close("all")
 
