@@ -1,5 +1,6 @@
 """Type names and small helpers that every layer uses."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -30,6 +31,9 @@ USE_FLOAT64 = (
     "and give a float64 start"
 )
 MOST = 2**31 - 1  # particles, or steps: both are counted in int32
+_GUARDS = [
+    f"jax_transfer_guard_{way}" for way in ("host_to_device", "device_to_device", "device_to_host")
+]
 
 
 def static(**options: Any) -> Any:
@@ -48,10 +52,11 @@ def node(cls: type[T]) -> type[T]:
     fields = dataclasses.fields(made)
     fixed = tuple(field.name for field in fields if field.metadata.get("static"))
     data = tuple(field.name for field in fields if field.name not in fixed)
+    read = operator.attrgetter("__class__", *fixed, *data)
 
-    def flatten(value: T) -> tuple[list[Any], tuple[Any, ...]]:
-        settings = (made, *(getattr(value, name) for name in fixed))
-        return [getattr(value, name) for name in data], settings
+    def flatten(value: T) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        values = read(value) if fields else (made,)
+        return values[len(fixed) + 1 :], values[: len(fixed) + 1]
 
     def flatten_with_keys(value: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, settings = flatten(value)
@@ -68,15 +73,19 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+@functools.cache
+def _eager_state() -> Any:
+    with jax.core.eval_context():
+        return jax.extend.core.get_opaque_trace_state()
+
+
 def is_eager(*values: PyTree) -> bool:
     """Whether the caller is outside every jit, vmap, scan and other transformation.
 
     A JAX that will not say so directly still shows it in `values`, and in what it does with a sum.
     """
     try:
-        present = jax.extend.core.get_opaque_trace_state()
-        with jax.core.eval_context():
-            return present == jax.extend.core.get_opaque_trace_state()
+        return jax.extend.core.get_opaque_trace_state() == _eager_state()
     except AttributeError:
         return not any(map(is_traced, jax.tree.leaves((values, jax.lax.add(0, 0)))))
 
@@ -134,7 +143,8 @@ def with_own_transfers(function: Function) -> Function:
 
     @functools.wraps(function)
     def allowed(*arguments: Any, **options: Any) -> Any:
-        with jax.transfer_guard("allow"):
+        guarded = any(getattr(jax.config, name, True) for name in _GUARDS)
+        with jax.transfer_guard("allow") if guarded else contextlib.nullcontext():
             return function(*arguments, **options)
 
     return cast(Function, allowed)

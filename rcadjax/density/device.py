@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rcadjax.base import AnyArray, Array, LogDensity, PyTree, namespace, node, static
+from rcadjax.base import AnyArray, Array, LogDensity, PyTree, is_traced, namespace, node, static
 from rcadjax.density.chart import Chart
 from rcadjax.density.functions import Function, as_function
 from rcadjax.density.named import adopt
@@ -76,7 +76,7 @@ def as_scalar(value: Any, name: str) -> Any:
         )
     if jnp.iscomplexobj(value):
         raise TypeError(f"`{name}` must return a real number, not {value.dtype}.")
-    return value.reshape(())
+    return value.reshape(()) if value.shape else value
 
 
 def as_pair(returned: Any) -> tuple[Any, PyTree]:
@@ -120,8 +120,10 @@ def _evaluate(name: str, has_aux: bool, function: LogDensity, position: PyTree) 
         error.add_note(f"This was raised while JAX traced `logdensity`. {_HOST_ADVICE}")
         raise
     value, aux = as_pair(value) if has_aux else (value, None)
-    value = jnp.asarray(as_scalar(value, name))
-    value = value.astype(jnp.float64 if value.dtype.itemsize > 4 else jnp.float32)
+    value = as_scalar(value, name)
+    if not is_traced(value) or value.weak_type or value.dtype not in (np.float32, np.float64):
+        value = jnp.asarray(value)
+        value = value.astype(jnp.float64 if value.dtype.itemsize > 4 else jnp.float32)
     return (value, jax.tree.map(_aux_array, adopt(aux))) if has_aux else value
 
 

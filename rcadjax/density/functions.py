@@ -98,9 +98,9 @@ class Function:
         if self.snapshot is not None and self.snapshot.signature == tracing.signature(example):
             call = self.snapshot
         traced = tracing.trace(apply, call, example, differentiated or not eager)
-        if eager:
-            return jax.device_put(traced)
-        if call is self.call:
+        if eager and traced.arrays:
+            return dataclasses.replace(traced, arrays=jax.device_put(traced.arrays))
+        if not eager and call is self.call:
             self.edition.note(call, example)
         return traced
 

@@ -13,10 +13,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import DropVar, Jaxpr, Literal, Var, jaxprs_in_params
+from jax.extend import linear_util
+from jax.extend.core import ClosedJaxpr, DebugInfo, DropVar, Jaxpr, Literal, Var, jaxprs_in_params
+from jax.interpreters import partial_eval
 
 from rcadjax import loops
-from rcadjax.base import PyTree, node, static
+from rcadjax.base import PyTree, is_eager, node, static
 from rcadjax.density import meshes
 from rcadjax.density.program import Program
 
@@ -24,6 +26,7 @@ from rcadjax.density.program import Program
 _MOST_SCALARS = 1024
 # Operations that XLA fuses for nothing, and whose results would cost memory traffic to store.
 _FREE = ("broadcast_in_dim", "convert_element_type", "iota", "reshape", "slice", "squeeze")
+_UNNAMED = DebugInfo("rcadjax", "the function", None, None)
 
 
 @node
@@ -83,22 +86,37 @@ def _forget_conversions(closed: Any) -> bool:
     return found
 
 
-def make_jaxpr(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Any, PyTree]:
-    """`jax.make_jaxpr` with the result's shapes, past what JAX remembers of earlier traces."""
+def _staged(function: Callable[..., PyTree], leaves: list[Any]) -> tuple[Any, Any]:
+    """`jax.make_jaxpr` builds a jit first, which takes longer than tracing a small model does."""
+    direct = getattr(partial_eval, "trace_to_jaxpr_dynamic", None)
+    if direct is None or not is_eager(leaves) or not jax.sharding.get_abstract_mesh().empty:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*leaves)
+        return closed, jax.tree.structure(shapes)
+    structures = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        results, structure = jax.tree.flatten(function(*leaves))
+        structures.append(structure)
+        return results
+
+    wrapped = linear_util.wrap_init(flat, debug_info=_UNNAMED)
+    jaxpr, _, consts = direct(wrapped, list(map(jax.typeof, leaves)))
+    return ClosedJaxpr(jaxpr, consts), structures[0]
+
+
+def make_jaxpr(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Any, Any]:
+    """`jax.make_jaxpr` with the result's structure, past what JAX remembers of earlier traces."""
     # JAX would keep the arguments' structure for good, and with it any function that it holds.
     leaves, structure = jax.tree.leaves(arguments), jax.tree.structure(arguments)
 
-    def attempt() -> tuple[Any, PyTree]:
-        def flat(*leaves: Any) -> PyTree:
-            return function(*jax.tree.unflatten(structure, leaves))
+    def attempt() -> tuple[Any, Any]:
+        return _staged(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), leaves)
 
-        return jax.make_jaxpr(flat, return_shape=True)(*leaves)
-
-    closed, shapes = attempt()
+    closed, result = attempt()
     if _forget_conversions(closed):
         del closed
         return attempt()
-    return closed, shapes
+    return closed, result
 
 
 def _holds_data(equation: Any) -> bool:
@@ -228,7 +246,7 @@ def trace(
     example = form[0].unflatten(form[1])
     if loops.manual_axes():
         example = loops.varying(loops.zeros_like(example))
-    closed, shapes = make_jaxpr(function, data, example)
+    closed, result = make_jaxpr(function, data, example)
     closed = meshes.without_mesh(closed)
     jaxpr, leaves, rewrite = closed.jaxpr, jax.tree.leaves(data), _Rewrite()
     given = [rewrite.array(v.aval, leaf) for v, leaf in zip(jaxpr.invars, leaves, strict=False)]
@@ -236,10 +254,12 @@ def trace(
     outputs = rewrite.call(closed, [*given, *inputs])
     early, late, passed = _split(rewrite, outputs)
 
-    order = sorted(rewrite.scalars, key=lambda variable: variable.aval.dtype.name)
+    groups: dict[str, list[Any]] = {}
+    for variable in rewrite.scalars:
+        groups.setdefault(variable.aval.dtype.type.__name__, []).append(variable)
+    order = [variable for name in sorted(groups) for variable in groups[name]]
     scalars = {
-        name: np.array([rewrite.scalars[v] for v in order if v.aval.dtype.name == name])
-        for name in {variable.aval.dtype.name for variable in order}
+        name: np.array([rewrite.scalars[v] for v in group]) for name, group in groups.items()
     }
 
     def program(inputs: list[Any], equations: list[Any], outputs: list[Any]) -> Program:
@@ -256,5 +276,5 @@ def trace(
         scalars,
         program([*passed, *order, *inputs], late, outputs),
         form,
-        jax.tree.structure(shapes),
+        result,
     )

@@ -17,6 +17,7 @@ from rcadjax.machine import host_memory
 
 # Particles are split along all the axes of a mesh. Inside jit, a caller's mesh is only abstract.
 AnyMesh: TypeAlias = Mesh | AbstractMesh
+_SMALL = 1024  # entries; jit moves as many from the host sooner than device_put does
 
 
 class CapacityError(MemoryError, ValueError):
@@ -128,6 +129,9 @@ def share(tree: PyTree, mesh: AnyMesh | None, rows: PyTree) -> PyTree:
         if mesh.is_multi_process:
             return tree
         return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
+    leaves = jax.tree.leaves(tree)
+    if not any(getattr(leaf, "committed", getattr(leaf, "size", 1) > _SMALL) for leaf in leaves):
+        return tree
     placed = [leaf for leaf in jax.tree.leaves(rows) if getattr(leaf, "committed", False)]
     alone = placed and len(placed[0].devices()) == 1
     return jax.device_put(tree, *placed[0].devices()) if alone else jax.device_put(tree)

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from rcadjax.base import (
     MOST,
@@ -220,13 +219,13 @@ def run(
         rows = _unaliased(rows)
     with reporting_failures(sampler.density):
         (new, flags), sums = map_blocks(task, ensemble.keys, rows, count, plan, donate)
-    new = new._replace(step=_later(state.step, np.int32(num_steps)))
+    new = new._replace(step=_later(state.step, num_steps))
     trace = None if sums is None else moments.means(sums)
     return dataclasses.replace(ensemble, state=new, flags=flags), trace
 
 
-@jax.jit
-def _later(step: Array, num_steps: Array) -> Array:
+@jax.jit(static_argnums=1)
+def _later(step: Array, num_steps: int) -> Array:
     return step + jnp.minimum(num_steps, MOST - step)
 
 

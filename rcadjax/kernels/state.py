@@ -26,7 +26,7 @@ class Info(NamedTuple):
 
 def check_steps_left(step: Array, wanted: int) -> None:
     """Refuse to count past int32, where the noise would go on to repeat itself."""
-    if not is_traced(step) and (taken := int(np.max(step))) + wanted > MOST:
+    if not is_traced(step) and (taken := max(np.ravel(np.asarray(step)).tolist())) + wanted > MOST:
         raise ValueError(
             f"{taken:,} steps have been taken since `init`, and {wanted:,} more would pass the "
             "limit of 2**31 - 1. Go on from the same positions with `init` and a new `rng_key`."
