@@ -28,13 +28,17 @@ def varying(tree: T) -> T:
 
 
 def scan(
-    step: Callable[[T, Any], tuple[T, PyTree]], first: T, xs: PyTree = None, length: Any = None
+    step: Callable[[T, Any], tuple[T, PyTree]],
+    first: T,
+    xs: PyTree = None,
+    length: Any = None,
+    unroll: int = 1,
 ) -> tuple[T, PyTree]:
     def cast(carry: T, x: PyTree) -> tuple[T, PyTree]:
         carry, y = step(carry, x)
         return varying(carry), y
 
-    return lax.scan(cast, varying(first), xs, length)
+    return lax.scan(cast, varying(first), xs, length, unroll=unroll)
 
 
 def repeat(count: Any, step: Callable[[Array, T], T], first: T) -> T:

@@ -1,53 +1,51 @@
 """Reading and writing a few coordinates of a vector. Every way gives the same numbers."""
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax.numpy as jnp
+from jax import lax
 
+from rcadjax import loops
 from rcadjax.base import Array
 
-
-class Halves(NamedTuple):
-    """A vector held as two arrays, along their last axis. The first is the longer."""
-
-    low: Array
-    high: Array
-
-    @classmethod
-    def of(cls, vector: "Vector") -> "Halves":
-        if isinstance(vector, Halves):
-            return vector
-        half = -(-vector.shape[-1] // 2)
-        return cls(vector[..., :half], vector[..., half:])
-
-    def joined(self) -> Array:
-        """By padding, which a GPU fuses into its readers. It would store a concatenation."""
-        others = [(0, 0)] * (self.low.ndim - 1)
-        low = jnp.pad(self.low, [*others, (0, self.high.shape[-1])])
-        return low + jnp.pad(self.high, [*others, (self.low.shape[-1], 0)])
+FEW = 8  # coordinates, up to which one pass serves them all if each is written out
+Pick = Callable[[Array, Array], Array]
 
 
-Vector = Array | Halves
+def pick(array: Array, indices: Array) -> Array:
+    """array[indices], for indices that are in range.
+
+    A TPU gathers for one particle at a time, which takes longer than a pass over the whole array.
+    """
+    return lax.platform_dependent(*loops.varying((array, indices)), tpu=masked, default=gathered)
 
 
-def pick(vector: Vector, coordinates: Array) -> Array:
-    """vector[coordinates], without the range checks that slow a gather."""
-    if isinstance(vector, Halves):  # a gather from the joined vector would make XLA store it
-        half = len(vector.low)
-        low = pick(vector.low, jnp.minimum(coordinates, half - 1))
-        high = pick(vector.high, jnp.maximum(coordinates - half, 0))
-        return jnp.where(coordinates < half, low, high)
-    return vector.at[coordinates].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def gathered(array: Array, indices: Array) -> Array:
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def masked_pick(vector: Array, coordinates: Array) -> Array:
-    """`pick` of one coordinate, by a pass that can fuse with others. XLA makes a sum a gather."""
-    chosen = jnp.arange(len(vector), dtype=coordinates.dtype) == coordinates[0]
-    return jnp.where(chosen, vector, -jnp.inf).max(keepdims=True)
+def masked(array: Array, indices: Array) -> Array:
+    """`pick` by a pass that can fuse with others. The rows of a matrix must be finite."""
+    if indices.ndim == 1 and len(indices) <= FEW:
+        return jnp.stack([masked(array, index) for index in indices])
+    shape = (*indices.shape, len(array))
+    chosen = lax.broadcasted_iota(indices.dtype, shape, indices.ndim) == indices[..., None]
+    if array.ndim == 2:
+        return jnp.matmul(chosen.astype(array.dtype), array, precision="highest")
+    least = -jnp.inf if jnp.issubdtype(array.dtype, jnp.floating) else array.min()
+    # XLA would turn a masked sum back into a gather.
+    return jnp.where(chosen, jnp.broadcast_to(array, shape), least).max(-1)
 
 
 def put(vector: Array, coordinates: Array, values: Array) -> Array:
     """`vector` with `values` at these coordinates, which all differ."""
     return vector.at[coordinates].set(
         values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    )
+
+
+def added(vector: Array, coordinates: Array, values: Array) -> Array:
+    """`vector` plus `values` at those of these coordinates that it has."""
+    return vector.at[coordinates].add(
+        values, mode="drop", unique_indices=True, wrap_negative_indices=False
     )

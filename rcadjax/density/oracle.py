@@ -13,7 +13,7 @@ from rcadjax.density.chart import Chart
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.functions import as_function
 from rcadjax.density.host.model import HostDensity
-from rcadjax.density.indexing import masked_pick, pick
+from rcadjax.density.indexing import Pick, masked, pick
 from rcadjax.density.positions import Layout
 
 Density = DeviceDensity | HostDensity
@@ -75,20 +75,27 @@ class Oracle:
     length: Array
     sides: Array | None = None  # a random sign per coordinate, for one-sided differences
     surrogate_gradient: Array | None = None
-    known: Slopes | None = None  # the partials that will be asked for, if a loop has them already
+    pick: Pick = pick
 
     @property
     def dimension(self) -> int:
         return self.point.size
 
-    def partials(self, coordinates: Array) -> Slopes:
-        if self.known is not None:
-            return self.known
-        x = pick(self.point, coordinates)
+    def partials(self, coordinates: Array, x: Array | None = None) -> Slopes:
+        """`x` is the point at these coordinates, if the caller has it."""
+        return self._partials(coordinates, lambda vector: self.pick(vector, coordinates), x)
+
+    def gradient(self) -> Slopes:
+        return self._partials(jnp.arange(self.dimension, dtype=jnp.int32), lambda vector: vector)
+
+    def _partials(
+        self, coordinates: Array, chosen: Callable[[Array], Array], x: Array | None = None
+    ) -> Slopes:
+        x = chosen(self.point) if x is None else x
         eta = self._eta(x)
         if self.sides is not None:
             # Averaged over its sign, a one-sided difference is the central one.
-            eta = eta * pick(self.sides, coordinates)
+            eta = eta * chosen(self.sides)
         ahead, behind = eta, -eta
         if self.frame is None and isinstance(self.density, DeviceDensity):
             # Divide by the distance between the points as they are rounded.
@@ -96,7 +103,7 @@ class Oracle:
         slopes = self._slopes(coordinates, ahead, behind if self.sides is None else None)
         if self.surrogate_gradient is None:
             return slopes
-        return slopes._replace(values=slopes.values - pick(self.surrogate_gradient, coordinates))
+        return slopes._replace(values=slopes.values - chosen(self.surrogate_gradient))
 
     def partial_near(self, coordinates: Array, near: Array) -> Slopes:
         """One central difference with no frame, for a coordinate known only to be `near` this.
@@ -104,11 +111,8 @@ class Oracle:
         That is enough to size eta, so the evaluations need nothing else of the point beforehand.
         """
         eta = self._eta(near)
-        slopes, x = self._slopes(coordinates, eta, -eta), masked_pick(self.point, coordinates)
+        slopes, x = self._slopes(coordinates, eta, -eta), masked(self.point, coordinates)
         return slopes._replace(values=slopes.values * (2 * eta / ((x + eta) - (x - eta))))
-
-    def gradient(self) -> Slopes:
-        return self.partials(jnp.arange(self.dimension, dtype=jnp.int32))
 
     def directional(self, direction: Array) -> Slopes:
         """The derivative along a vector of signs."""
@@ -117,6 +121,10 @@ class Oracle:
         if self.surrogate_gradient is None:
             return slopes
         return slopes._replace(values=slopes.values - (self.surrogate_gradient * direction).sum())
+
+    def with_surrogate(self, residual: Array) -> Array:
+        """An estimate of the whole gradient, from one of the residual's."""
+        return residual if self.surrogate_gradient is None else residual + self.surrogate_gradient
 
     def _eta(self, x: Array) -> Array:
         if self.fd_step is not None:

@@ -111,7 +111,7 @@ class Layout:
         free, row = self.is_free, (1,) * (flat.ndim - 1) + (-1,)
         values = np.zeros(len(free), flat.dtype)
         values[~free] = [value for _, value in self.held] if fill is None else fill
-        spread = flat[..., np.maximum(np.cumsum(free) - 1, 0)]
+        spread = _take(flat, np.maximum(np.cumsum(free) - 1, 0))
         return namespace(flat).where(free.reshape(row), spread, values.reshape(row))
 
     def example(self) -> PyTree:
@@ -124,7 +124,7 @@ class Layout:
             for leaf, shape in zip(jax.tree.leaves(position), self.shapes, strict=True)
         ]
         flat = pieces[0] if len(pieces) == 1 else xp.concatenate(pieces, axis=-1)
-        return flat[..., np.flatnonzero(self.is_free)] if self.held else flat
+        return _take(flat, np.flatnonzero(self.is_free)) if self.held else flat
 
     def unflatten(self, flat: AnyArray, fill: float | None = None) -> PyTree:
         flat, leaves, start = self.widen(flat, fill), [], 0
@@ -150,6 +150,13 @@ class Layout:
             for index in np.ndindex(shape)
         ]
         return list(itertools.compress(every, self.is_free))
+
+
+def _take(flat: AnyArray, indices: np.ndarray) -> AnyArray:
+    """flat[..., indices] as runs of neighbours, since a TPU is slow to gather."""
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
+    pieces = [flat[..., run[0] : run[-1] + 1] for run in runs]
+    return namespace(flat).concatenate(pieces, axis=-1)
 
 
 def entry_name(name: str, index: tuple[int, ...]) -> str:

@@ -4,6 +4,7 @@ They change how the numbers are computed, and never the numbers, but for roundin
 """
 
 import dataclasses
+import math
 
 import jax
 
@@ -20,7 +21,8 @@ class Backend:
     name: str
     block_bytes: int  # in one array of the particles that step together
     scatters: bool  # write the gradient memory only where it changes
-    fuses: bool  # make noise inside the update that uses it, and take the loop in `fused`
+    fuses: bool  # make noise inside the update that uses it, and take a loop in `fused`
+    tile: tuple[int, int] | None = None  # the shape of a vector register, if it has two axes
     stacks: bool = False  # a plan sets this, for a model that reads a large matrix
 
     def kernel(self, sampler: Sampler, layout: Layout) -> Kernel:
@@ -32,18 +34,28 @@ class Backend:
             sampler = dataclasses.replace(sampler, density=density)
         return sampler.kernel(layout)
 
+    def tile_for(self, count: int, size: int) -> tuple[int, int] | None:
+        """The tile to arrange `count` particles in, if that pads less than it saves.
+
+        Otherwise a register holds eight coordinates, and a particle wastes four on average. Given
+        tiles and coordinates enough to half fill a row, the compiler may lay those along it.
+        """
+        if self.tile is None or 2 * size >= self.tile[1]:
+            return None
+        return self.tile if -count % math.prod(self.tile) * size < 4 * count else None
+
 
 # A step touches five or six arrays, which then fit a 1 MB cache. A CPU kernel has one output, so a
 # fused generator would run once for each consumer, and often not vectorised.
-CPU = Backend("cpu", 2**17, scatters=False, fuses=False)
+CPU = Backend("cpu", 2**17, scatters=True, fuses=False)
 
-# Memory traffic is the limit, so the gradient memory is written only where it changes. Blocks are
-# large enough to hide the launch of each kernel, and small enough to add little to the state.
+# Memory traffic is the limit. Blocks are large enough to hide the launch of each kernel, and small
+# enough to add little to the state.
 GPU = Backend("gpu", 3 * 2**24, scatters=True, fuses=True)
 
-# A block stays in on-chip memory for all its steps. A scatter would bring a sort and a copy, so the
-# gradient memory is rewritten in the same pass as the position.
-TPU = Backend("tpu", 3 * 2**23, scatters=False, fuses=True)
+# A block stays in on-chip memory for all its steps, with room for a step's temporaries. A gather or
+# a scatter would take one particle at a time, so every vector is read and written whole.
+TPU = Backend("tpu", 2**24, scatters=False, fuses=True, tile=(8, 128))
 
 
 def for_platform(platform: str) -> Backend:

@@ -64,7 +64,7 @@ class Batch:
     def complete(self, advance: Advance, block: Block) -> tuple[None, Tally]:
         """All three stages on one block, which is then forgotten."""
         (keys, rows), _ = self.begin(block)
-        if block.backend.scatters:
+        if block.backend.scatters and block.backend.fuses:
             rows = jax.tree.map(_row_major, rows)
         rows, _ = advance(block._replace(inputs=keys, rows=rows))
         return self.measure(block._replace(inputs=rows))

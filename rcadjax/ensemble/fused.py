@@ -1,18 +1,25 @@
 """The steps of RCAD and RCD, arranged so that an accelerator passes over each vector seldom.
 
-Each step's difference is taken at the end of the step before, which lets one pass do both. Nothing
-is gathered from the position, since a gather would have to wait until it had been stored.
+As the paper writes a step, the difference waits for one entry of the position, and the update for
+the difference: three passes. `side_by_side` reads and writes by index, and the others never do.
 """
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 
 from rcadjax import loops
-from rcadjax.base import Array
+from rcadjax.base import Array, PyTree
 from rcadjax.density.device import DeviceDensity
-from rcadjax.density.indexing import Halves, masked_pick
+from rcadjax.density.halves import Halves, by_halves, is_halves, whole
+from rcadjax.density.indexing import added, gathered, masked, put
 from rcadjax.density.oracle import Slopes
+from rcadjax.kernels.coordinates import Choice
+from rcadjax.kernels.estimators.base import Flux
 from rcadjax.kernels.estimators.rcad import Rcad
 from rcadjax.kernels.estimators.rcd import Rcd
 from rcadjax.kernels.langevin import Kernel
@@ -21,76 +28,150 @@ from rcadjax.kernels.random import Stream
 from rcadjax.kernels.sampler import Sampler
 from rcadjax.kernels.state import State
 
-# This step's difference, and roughly where the next step's coordinate is, which sizes its eta.
-Ahead = tuple[Slopes, Array]
+
+class _Ahead(NamedTuple):
+    """What a step leaves for the next."""
+
+    choice: Choice
+    slope: Array
+    level: Array
+    after: Choice  # of the step after that
+    near: Array  # roughly where its coordinate will be, which sizes its eta
 
 
-def suits(sampler: Sampler) -> bool:
-    """Whether each step takes one central difference, along an axis of the user's own."""
+def form_for(sampler: Sampler, scatters: bool) -> Callable[..., State] | None:
+    """The arrangement that suits this sampler, if any does."""
     estimator = sampler.estimator
-    return (
-        isinstance(estimator, Rcad | Rcd)
-        and estimator.selection.count == 1
-        and isinstance(sampler.density, DeviceDensity)
-        and all(part is None for part in (sampler.frame, sampler.surrogate))
-        and not sampler.one_sided
-    )
+    traceable = isinstance(sampler.density, DeviceDensity)
+    if not (traceable and isinstance(estimator, Rcad | Rcd) and sampler.metropolis is None):
+        return None
+    extras = sampler.frame, sampler.surrogate, sampler.flux_limit
+    if estimator.selection.count > 1 or sampler.one_sided or any(e is not None for e in extras):
+        return None if scatters else in_order
+    return side_by_side if scatters else looking_ahead
 
 
-def _whole(vector: Any) -> Any:
-    return vector.joined() if isinstance(vector, Halves) else vector
-
-
-def _split(kernel: Kernel, state: State) -> Any:
-    """Where each step needs one vector of normals, give each half of the state one of every pair.
-
-    A pair is then made once, inside the update. Joined into one vector, it would be stored first.
-    """
+def _in_pairs(kernel: Kernel) -> bool:
+    """Whether the two normals of a pair go to the two halves of one vector."""
     sampler = kernel.sampler
-    paired = isinstance(sampler.noise, Gaussian) and sampler.dynamics.num_noises == 1
-    if not paired or kernel.layout.size == 1:
+    one_vector = isinstance(sampler.noise, Gaussian) and sampler.dynamics.num_noises == 1
+    return one_vector and kernel.layout.size > 1
+
+
+def _split(kernel: Kernel, state: State, fields: int) -> State:
+    """With its first `fields` in halves, if the normals call for that."""
+    if not _in_pairs(kernel):
         return state
-    rewritten = isinstance(sampler.estimator, Rcad) and not sampler.estimator.scatters
-    x, v, g = jax.tree.map(Halves.of, (state.position, state.velocity, state.memory))
-    return state._replace(position=x, velocity=v, memory=g if rewritten else state.memory)
+    return State(*jax.tree.map(lambda v: Halves.of(v, len(v)), state[:fields]), *state[fields:])
 
 
-def _move(kernel: Kernel, key: Array, state: Any, slopes: Slopes) -> State:
-    x, v = state.position, state.velocity
-    flux = kernel.flux(state._replace(position=_whole(x)), key, slopes)
-    drawn = kernel.draw(Stream(key, state.step))
-    if not isinstance(x, Halves):
-        return kernel.move(state, flux, kernel.unpack(drawn))
-    low, high = (
-        kernel.move(
-            state._replace(position=x[i], velocity=v and v[i]),
-            flux._replace(value=Halves.of(flux.value)[i]),
-            (noise[: len(x[i])],),
+def _noise(kernel: Kernel, key: Array, step: Array) -> PyTree:
+    drawn = kernel.draw(Stream(key, step))
+    if _in_pairs(kernel):
+        return (Halves(drawn.real, drawn.imag, kernel.layout.size),)
+    return kernel.unpack(drawn)
+
+
+def _stored(kernel: Kernel, state: State) -> State:
+    """Keep later sums out of a TPU's update. It would be cut in two, and make each normal twice."""
+    if isinstance(kernel.sampler.noise, Gaussian):
+        x, v, g = lax.optimization_barrier(state[:3])
+        return state._replace(position=x, velocity=v, memory=g)
+    return state
+
+
+def _estimator(kernel: Kernel) -> Rcad | Rcd:
+    assert isinstance(kernel.sampler.estimator, Rcad | Rcd)
+    return kernel.sampler.estimator
+
+
+def _choice(kernel: Kernel, key: Array, step: Array) -> Choice:
+    layout = kernel.layout
+    return _estimator(kernel).selection.choose(Stream(key, step), layout.size, layout.dtype)
+
+
+def in_order(kernel: Kernel, count: int, state: State, key: Array) -> State:
+    """One particle's steps as the paper orders them, which allows every option."""
+
+    def advance(state: State, noise: PyTree) -> State:
+        r = _choice(kernel, key, state.step)
+        oracle = dataclasses.replace(kernel.oracle(state, Stream(key, state.step)), pick=masked)
+        flux = _estimator(kernel).given(r, oracle.partials(r.coordinates), state.memory)
+        return kernel.move(state, flux._replace(value=oracle.with_surrogate(flux.value)), noise)
+
+    def step(state: State, _: None) -> tuple[State, None]:
+        return _stored(kernel, by_halves(advance, state, _noise(kernel, key, state.step))), None
+
+    return whole(loops.scan(step, _split(kernel, state, 3), length=count)[0])
+
+
+def looking_ahead(kernel: Kernel, count: int, state: State, key: Array) -> State:
+    """One particle's steps, of which each ends by taking the difference of the next.
+
+    The pass that evaluates the model also finds the entries that size eta, this time and the next.
+    """
+
+    def look(state: State, r: Choice, near: Array) -> _Ahead:
+        slopes, level = kernel.oracle(state, None).partial_near(r.coordinates, near[None])
+        after = _choice(kernel, key, state.step + 1)
+        return _Ahead(r, slopes[0], level, after, masked(state.position, after.first))
+
+    def move(state: State, ahead: _Ahead, noise: PyTree) -> State:
+        slopes = Slopes(ahead.slope[None], ahead.level)
+        return kernel.move(
+            state, _estimator(kernel).given(ahead.choice, slopes, state.memory), noise
         )
-        for i, noise in enumerate((drawn.real, drawn.imag))
-    )
-    x, v = jax.tree.map(Halves, low[:2], high[:2])
-    return low._replace(position=x, velocity=v)
+
+    def step(carry: tuple[State, _Ahead], _: None) -> tuple[tuple[State, _Ahead], None]:
+        state, ahead = carry
+        state = _stored(kernel, by_halves(move, state, ahead, _noise(kernel, key, state.step)))
+        return (state, by_halves(look, state, ahead.after, ahead.near)), None
+
+    first = _choice(kernel, key, state.step)
+    ahead = look(state, first, masked(state.position, first.first))
+    (state, ahead), _ = loops.scan(step, (_split(kernel, state, 3), ahead), length=count - 1)
+    return whole(by_halves(move, state, ahead, _noise(kernel, key, state.step)))
 
 
-def take_steps(kernel: Kernel, count: int, state: State, key: Array) -> State:
-    """One particle's `count` steps, of which there is at least one."""
-    estimator, layout = kernel.sampler.estimator, kernel.layout
-    assert isinstance(estimator, Rcad | Rcd)
+def side_by_side(kernel: Kernel, count: int, state: State, key: Array) -> State:
+    """One particle's steps, in which it moves by the old memory while the difference is taken.
 
-    def chosen(step: Array) -> Array:
-        return estimator.selection.choose(Stream(key, step), layout.size, layout.dtype).coordinates
+    A GPU fuses two passes that read one array, but not a sum with the pass that it waits for. A
+    move is linear in the flux, so what the difference adds is then written to one coordinate.
+    """
 
-    def look_ahead(state: State, near: Array) -> Ahead:
-        x = _whole(state.position)
-        oracle = kernel.oracle(state._replace(position=x), None)
-        return oracle.partial_near(chosen(state.step), near), masked_pick(x, chosen(state.step + 1))
+    def step(state: State, _: None) -> tuple[State, None]:
+        r, memory = _choice(kernel, key, state.step), state.memory
+        at, noise = r.coordinates, _noise(kernel, key, state.step)
+        x = _entry(state.position, at)
+        new, level = by_halves(lambda state: kernel.oracle(state, None).partials(at, x), state)
+        zero = jnp.zeros_like(new)
+        if memory is None:
+            flux, extra = Flux(zero[0], None, level), r.weight * new
+        else:
+            old = gathered(memory, at)
+            # `0 * old` puts the read before the write, so that XLA need not copy the memory.
+            flux = Flux(memory, put(memory, at, new + 0 * old), level)
+            extra = r.correction_weight * (new - old)
+        moved = by_halves(kernel.move, state, flux, noise)
+        at_rest = state._replace(position=zero, velocity=zero)
+        x, v = kernel.move(at_rest, flux._replace(value=extra), (zero,) * len(noise))[:2]
+        v = None if v is None else _added(moved.velocity, at, v)
+        return moved._replace(position=_added(moved.position, at, x), velocity=v), None
 
-    def step(carry: tuple[State, Ahead], _: None) -> tuple[tuple[State, Ahead], None]:
-        state, (slopes, near) = carry
-        state = _move(kernel, key, state, slopes)
-        return (state, look_ahead(state, near)), None
+    # A pass that sums cannot write in place, so two steps take turns with two arrays.
+    return whole(loops.scan(step, _split(kernel, state, 2), length=count, unroll=2)[0])
 
-    ahead = look_ahead(state, masked_pick(state.position, chosen(state.step)))
-    (state, ahead), _ = loops.scan(step, (_split(kernel, state), ahead), length=count - 1)
-    return State(*map(_whole, _move(kernel, key, state, ahead[0])))
+
+def _entry(vector: PyTree, at: Array) -> Array:
+    if not is_halves(vector):
+        return gathered(vector, at)
+    half = len(vector.low)
+    return jnp.where(at < half, gathered(vector.low, at % half), gathered(vector.high, at % half))
+
+
+def _added(vector: PyTree, at: Array, values: Array) -> PyTree:
+    if not is_halves(vector):
+        return added(vector, at, values)
+    low, high = added(vector.low, at, values), added(vector.high, at - len(vector.low), values)
+    return Halves(low, high, vector.size)

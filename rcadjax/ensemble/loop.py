@@ -1,6 +1,7 @@
 """The step loop of one block: a scan over steps, with vmap across its particles."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -14,16 +15,21 @@ from rcadjax.ensemble import fused, moments
 from rcadjax.ensemble.backends import Backend
 from rcadjax.ensemble.blocks import Block
 from rcadjax.kernels.langevin import Kernel
-from rcadjax.kernels.random import Stream
+from rcadjax.kernels.noise import Gaussian
+from rcadjax.kernels.random import StagedStream, Stream
 from rcadjax.kernels.sampler import Sampler
 from rcadjax.kernels.state import State, has_diverged, void_if_overrun
 
 # Particles share their step count, so a branch on it stays a branch under vmap.
 PARTICLE_AXES = State(0, 0, 0, 0, None, 0)  # type: ignore[arg-type]
+_STAGED = 4096  # coordinates in a block, below which more kernels cost more than they save
 
 
-def over_particles(function: Callable[[State], State], state: State) -> State:
-    return jax.vmap(function, in_axes=(PARTICLE_AXES,), out_axes=PARTICLE_AXES)(state)
+def over_particles(function: Callable[..., State], state: State, *rows: PyTree) -> State:
+    """Particles may lie along one axis, or in tiles along two."""
+    for _ in state.level.shape:
+        function = jax.vmap(function, (PARTICLE_AXES, *[0] * len(rows)), PARTICLE_AXES)
+    return function(state, *rows)
 
 
 def draw_block(kernel: Kernel, keys: Array, step: Array, backend: Backend) -> Array:
@@ -32,7 +38,9 @@ def draw_block(kernel: Kernel, keys: Array, step: Array, backend: Backend) -> Ar
         return kernel.draw(Stream(keys, step))
     # The longer axis goes last, where the vector unit works.
     particles_last = kernel.layout.size < min(len(keys), 200)
-    drawn = loops.unfused(lambda: kernel.draw(Stream(keys, step), particles_last), step)
+    many = isinstance(kernel.sampler.noise, Gaussian) and len(keys) * kernel.layout.size >= _STAGED
+    stream = (StagedStream if many else Stream)(keys, step)
+    drawn = loops.unfused(lambda: kernel.draw(stream, particles_last), step)
     return drawn.T if particles_last else drawn
 
 
@@ -59,7 +67,9 @@ def scan_steps(
     backend: Backend,
 ) -> tuple[State, PyTree]:
     """`advance` takes one particle's state, its `notes`, its key and the step's noise."""
-    block = jax.vmap(advance, in_axes=(PARTICLE_AXES, 0, 0, 0), out_axes=(PARTICLE_AXES, 0))
+    block = advance
+    for _ in keys.shape[:-1]:
+        block = jax.vmap(block, (PARTICLE_AXES, 0, 0, 0), (PARTICLE_AXES, 0))
 
     def step(carry: tuple[State, PyTree], _: None) -> tuple[tuple[State, PyTree], None]:
         return block(*carry, keys, draw_block(kernel, keys, carry[0].step, backend)), None
@@ -68,14 +78,31 @@ def scan_steps(
 
 
 def take_steps(kernel: Kernel, keys: Array, state: State, count: int, backend: Backend) -> State:
-    if backend.fuses and count > 1 and fused.suits(kernel.sampler):
-        steps = functools.partial(fused.take_steps, kernel, count)
-        return jax.vmap(steps, (PARTICLE_AXES, 0), PARTICLE_AXES)(state, keys)
+    if backend.fuses and count > 1 and (form := fused.form_for(kernel.sampler, backend.scatters)):
+        return over_particles(functools.partial(form, kernel, count), state, keys)
 
     def advance(state: State, _: None, key: Array, drawn: Array) -> tuple[State, None]:
         return kernel.advance(state, key, drawn)[0], None
 
     return scan_steps(kernel, advance, keys, state, None, count, backend)[0]
+
+
+def _tiled(rows: PyTree, tile: tuple[int, int] | None) -> PyTree:
+    """Whole tiles of particles, filled up with copies of the last."""
+    if tile is None:
+        return rows
+
+    def fold(leaf: Array) -> Array:
+        widths = [(0, -len(leaf) % math.prod(tile))] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, widths, mode="edge").reshape(-1, tile[1], *leaf.shape[1:])
+
+    return jax.tree.map(lambda leaf: fold(leaf) if leaf.ndim else leaf, rows)
+
+
+def _untiled(state: State, count: int) -> State:
+    if state.level.ndim == 1:
+        return state
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count] if a.ndim else a, state)
 
 
 @node
@@ -91,22 +118,24 @@ class Advance:
 
     def __call__(self, block: Block) -> tuple[PyTree, PyTree]:
         kernel = block.backend.kernel(self.sampler, self.layout)
-        keys, observe = block.inputs, self.observe
+        count, observe = len(block.valid), self.observe
         state, diverged = block.rows
         state = over_particles(kernel.enter, state._replace(step=self.step))
         state = void_if_overrun(state, self.num_steps)
+        tile = block.backend.tile_for(count, self.layout.size)
+        state, keys = _tiled((state, block.inputs), tile)
         remaining, trace = self.num_steps, None
         if observe is not None:
 
             def stretch(state: State, _: None) -> tuple[State, PyTree]:
                 state = take_steps(kernel, keys, state, self.every, block.backend)
-                values = observations(kernel, observe, state)
+                values = observations(kernel, observe, _untiled(state, count))
                 return state, jax.tree.map(lambda v: moments.block_sum(v, block.valid), values)
 
             length, remaining = divmod(self.num_steps, self.every)
             state, sums = loops.scan(stretch, state, length=length)
             trace = jax.tree.map(lambda total: moments.from_sum(total, block.valid), sums)
-        state = take_steps(kernel, keys, state, remaining, block.backend)
+        state = _untiled(take_steps(kernel, keys, state, remaining, block.backend), count)
         diverged = diverged | has_diverged(state)
         return (without_step(over_particles(kernel.leave, state)), diverged), trace
 

@@ -21,6 +21,7 @@ _CPU_BLOCK_LIMIT = 1024
 _THREAD_SHARE_BYTES = 2**23  # per array
 _THREAD_WORTH = 2**21  # elementwise operations; below this, starting threads costs more
 _UNCACHED_MATRIX = 2**20  # elements; above this, a difference should read the matrix only once
+_SCATTERED = 48  # coordinates; a pass over fewer moves less than writing to one by its index does
 _LONGEST_PLAIN_SUM = 2**14
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
@@ -128,12 +129,17 @@ def _plan(
 ) -> Plan:
     row_bytes = cost.width * layout.dtype.itemsize
     if cost.calls_back:  # one callback a step, and no particle evaluated twice
+        backend = dataclasses.replace(backend, tile=None)
         return Plan(mesh, backend, cost, num_particles, num_particles, 1)
     if backend.name != "cpu":
+        backend = dataclasses.replace(
+            backend, scatters=backend.scatters and layout.size >= _SCATTERED
+        )
         return Plan(mesh, backend, cost, max(1, backend.block_bytes // row_bytes), num_particles, 1)
     # A shared matrix is read once for each block, so it calls for larger ones.
     fewest = 1 if cost.matrix < 2**12 else 64 if cost.matrix < 2**18 else 256
-    backend = dataclasses.replace(backend, stacks=cost.matrix >= _UNCACHED_MATRIX)
+    if cost.matrix >= _UNCACHED_MATRIX:
+        backend = dataclasses.replace(backend, stacks=True)
     # Inside a user's jit there are no threads of ours, and XLA shares out only large loops.
     larger = 1 if is_eager() or mesh is not None else 8
     block = min(max(larger * backend.block_bytes // row_bytes, fewest), larger * _CPU_BLOCK_LIMIT)

@@ -6,7 +6,8 @@ is squared or solved before they have been brought to one scale.
 
 from collections.abc import Callable
 
-from rcadjax.base import AnyArray, namespace
+from rcadjax.base import AnyArray, is_traced, namespace
+from rcadjax.density.indexing import pick
 from rcadjax.frames.lapack import never_batched
 
 # Above this dimension, a d x d matrix costs more than it tends to save.
@@ -39,7 +40,7 @@ def spread(axes: AnyArray) -> AnyArray:
 
 def rows(axes: AnyArray, indices: AnyArray) -> AnyArray:
     if axes.ndim == 2:
-        return axes[indices]
+        return pick(axes, indices) if is_traced(indices) else axes[indices]
     xp = namespace(axes, indices)
     return xp.where(xp.arange(len(axes)) == indices[..., None], axes, 0)
 

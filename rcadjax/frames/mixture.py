@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.base import AnyArray, Array, node, static
+from rcadjax.density.indexing import pick
 from rcadjax.frames import axes as linear
 from rcadjax.frames.flow import Autoregressive
 from rcadjax.frames.maps import Linear, Mapped
@@ -91,8 +92,12 @@ class Branch:
 
     def inverse(self, y: Array) -> Mapped:
         z, log_slope, log_share = self.survey(y)
-        return z[self.label], (log_slope - log_share + self.mixture.log_odds)[self.label]
+        return self._own(z), pick(log_slope - log_share + self.mixture.log_odds, self.label)
 
     def forward(self, z: Array) -> Mapped:
-        y = jax.vmap(Component.forward, (0, None))(self.mixture.components, z)[0][self.label]
+        y = self._own(jax.vmap(Component.forward, (0, None))(self.mixture.components, z)[0])
         return y, -self.inverse(y)[1]
+
+    def _own(self, rows: Array) -> Array:
+        """Column by column, since another component's row need not be finite."""
+        return jax.vmap(pick, (1, None))(rows, self.label)

@@ -1,25 +1,23 @@
 """Which coordinates a step differences, and the weight that makes up for the rest."""
 
-import dataclasses
-from typing import Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from rcadjax.base import Array, Scalar, check_choice, check_count, is_traced, node, static
-from rcadjax.density.indexing import Halves, pick
+from rcadjax.density.indexing import FEW, pick
 from rcadjax.kernels.random import Purpose, Stream
 
-V = TypeVar("V", Array, Halves)
 
-
-@dataclasses.dataclass(frozen=True)
+@node
 class Choice:
     """A run of `count` neighbouring coordinates from `first`, wrapping round."""
 
     first: Array
-    count: int
-    dimension: int
+    count: int = static()
+    dimension: int = static()
     weight: Scalar  # one over the share of steps in which each is chosen
     correction_weight: Scalar  # the weight of RCAD's g' - g
 
@@ -29,17 +27,13 @@ class Choice:
             return self.first[None]
         return (self.first + jnp.arange(self.count, dtype=jnp.int32)) % self.dimension
 
-    def place(self, values: Array, others: V, start: int = 0) -> V:
-        """`others`, with `values` at the chosen coordinates. A select fuses; a scatter does not.
-
-        `start` is the coordinate of its first entry.
-        """
-        if isinstance(others, Halves):
-            low, high = others
-            return Halves(self.place(values, low), self.place(values, high, len(low)))
-        index = jnp.arange(start, start + len(others), dtype=jnp.int32)
-        if self.count == 1:
-            return jnp.where(index == self.first, values[0], others)
+    def place(self, values: Array, others: Array) -> Array:
+        """`others`, with `values` at the chosen coordinates. A select fuses; a scatter does not."""
+        index = jnp.arange(self.dimension, dtype=jnp.int32)
+        if self.count <= FEW:
+            for coordinate, value in zip(self.coordinates, values, strict=True):
+                others = jnp.where(index == coordinate, value, others)
+            return others
         offset = (index - self.first) % self.dimension
         return jnp.where(
             offset < self.count, pick(values, jnp.minimum(offset, self.count - 1)), others
@@ -78,7 +72,7 @@ class Cyclic(Uniform):
     def choose(self, stream: Stream, dimension: int, dtype: np.dtype) -> Choice:
         # (step * count) % dimension, by a table so that the product cannot overflow.
         starts = (np.arange(dimension, dtype=np.int64) * self.count % dimension).astype(np.int32)
-        first = pick(jnp.asarray(starts), stream.step % dimension)
+        first = lax.dynamic_index_in_dim(starts, stream.step % dimension, keepdims=False)
         weight = self.period(dimension)
         return Choice(first, self.count, dimension, weight, (weight + 1) / 2)
 

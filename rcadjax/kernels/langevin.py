@@ -1,13 +1,12 @@
 """An estimator and a dynamics put together, as one step of one particle."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 
 from rcadjax.base import Array, PyTree
-from rcadjax.density.oracle import Oracle, Slopes, surrogate_gradient
+from rcadjax.density.oracle import Oracle, surrogate_gradient
 from rcadjax.density.positions import Layout
 from rcadjax.kernels.dynamics import Hamiltonian
 from rcadjax.kernels.estimators.base import Flux
@@ -86,13 +85,11 @@ class Kernel:
         flux = self.flux(state, key)
         return self.move(state, flux, self.unpack(drawn)), flux.value
 
-    def flux(self, state: State, key: Array, known: Slopes | None = None) -> Flux:
+    def flux(self, state: State, key: Array) -> Flux:
         stream = Stream(key, state.step)
-        oracle = dataclasses.replace(self.oracle(state, stream), known=known)
+        oracle = self.oracle(state, stream)
         flux = self.sampler.estimator.flux(oracle, state.memory, stream)
-        if oracle.surrogate_gradient is None:
-            return flux
-        return flux._replace(value=flux.value + oracle.surrogate_gradient)
+        return flux._replace(value=oracle.with_surrogate(flux.value))
 
     def move(self, state: State, flux: Flux, noise: tuple[Array, ...]) -> State:
         """This works entry by entry, so it can be given a part of each vector."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from rcadjax.base import AnyArray, Array, Scalar, node
 from rcadjax.density.device import DeviceDensity
+from rcadjax.density.indexing import pick
 from rcadjax.density.oracle import Oracle
 from rcadjax.density.positions import Layout
 from rcadjax.frames.maps import Map
@@ -76,7 +77,9 @@ def _finish(warp: Map, z: Array, correction: Array, rung: Array, uniform: Array)
 
 def _length(test: Metropolis, step_size: Scalar, uniform: Array) -> tuple[Array, Array]:
     rung = crank_nicolson.choose(jnp.log(jnp.asarray(test.odds, uniform.dtype)), uniform)
-    return rung, jnp.asarray(step_size, uniform.dtype) * jnp.asarray(LADDER, uniform.dtype)[rung]
+    return rung, jnp.asarray(step_size, uniform.dtype) * pick(
+        jnp.asarray(LADDER, uniform.dtype), rung
+    )
 
 
 def propose_without_force(

@@ -14,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from rcadjax import loops
 from rcadjax.base import AnyArray, Array, Key
 
+_ROUNDS = 20
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 _SIGN = np.uint32(1 << 31)
@@ -38,13 +40,14 @@ class Purpose(enum.IntEnum):
     MODE = 10
 
 
-@jax.jit(inline=True)
-def threefry(key: Words, counter: Words) -> Words:
-    """Encrypt a pair of uint32 words, with the rounds unrolled. Shapes broadcast."""
+@jax.jit(inline=True, static_argnames=("start", "stop"))
+def threefry(key: Words, counter: Words, start: int = 0, stop: int = _ROUNDS) -> Words:
+    """Encrypt a pair of uint32 words, or go on from round `start`. Shapes broadcast."""
     k0, k1, left, right = jnp.broadcast_arrays(*key, *counter)
     schedule = (k0, k1, k0 ^ k1 ^ _PARITY)
-    left, right = left + k0, right + k1
-    for index in range(20):
+    if start == 0:
+        left, right = left + k0, right + k1
+    for index in range(start, stop):
         rotation = _ROTATIONS[index % 8]
         left = left + right
         right = ((right << np.uint32(rotation)) | (right >> np.uint32(32 - rotation))) ^ left
@@ -105,11 +108,15 @@ def box_muller(words: Words, low_words: Words | None = None) -> Words:
     angle = (fraction.astype(dtype) + angular_low) * (math.pi / 2 * 2.0**-30)
 
     square = angle * angle
-    cosine = sine = jnp.zeros_like(angle)
-    for n in reversed(range(5 if low_words is None else 9)):
-        cosine = cosine * square + (-1) ** n / math.factorial(2 * n)
-        sine = sine * square + (-1) ** n / math.factorial(2 * n + 1)
-    sine = sine * angle
+
+    def series(odd: int) -> Array:
+        terms = [(-1) ** n / math.factorial(2 * n + odd) for n in range(9 if low_words else 5)]
+        total = jnp.full_like(square, terms.pop())
+        for term in reversed(terms):
+            total = total * square + term
+        return total
+
+    cosine, sine = series(0), series(1) * angle
     return (
         _flip(radius * (cosine + sine), words[1]),
         _flip(radius * (cosine - sine), words[1] << np.uint32(1)),
@@ -125,11 +132,14 @@ class Stream(NamedTuple):
     def words(self, purpose: int, count: int, particles_last: bool = False) -> Words:
         """Two arrays of shape (..., count), or (count, particles)."""
         place = lax.iota(jnp.uint32, count) + np.uint32(purpose << 28)
-        if particles_last:
-            key, place = self.key[None], place[:, None]
-        else:
-            key = self.key[..., None, :]
-        return threefry((key[..., 0], key[..., 1]), (self.step.astype(jnp.uint32), place))
+        if count > 1:  # in a GPU's loop over places, LLVM would regroup the sums and triple them
+            place = lax.optimization_barrier(place)
+        k0, k1 = (jnp.expand_dims(self.key[..., i], 0 if particles_last else -1) for i in (0, 1))
+        place = place[:, None] if particles_last else place
+        return self.encrypt((k0, k1), (self.step.astype(jnp.uint32), place))
+
+    def encrypt(self, key: Words, counter: Words) -> Words:
+        return threefry(key, counter)
 
     def normal_pairs(
         self, purpose: int, count: int, dtype: np.dtype, particles_last: bool = False
@@ -150,6 +160,25 @@ class Stream(NamedTuple):
 
     def signs(self, purpose: int, count: int, dtype: np.dtype) -> Array:
         return unpack_signs(self.words(purpose, -(-count // 32))[0], count, dtype)
+
+
+class StagedStream(Stream):
+    """The same numbers from short loops. In one long one, a CPU waits on each round for the last.
+
+    A CPU kernel has one output, so the two words are stored as the bits of a complex number.
+    """
+
+    def encrypt(self, key: Words, counter: Words) -> Words:
+        def pack(words: Words) -> Array:
+            return lax.complex(*(lax.bitcast_convert_type(word, np.float32) for word in words))
+
+        def unpack(packed: Array) -> Words:
+            cast = lax.bitcast_convert_type
+            return cast(packed.real, np.uint32), cast(packed.imag, np.uint32)
+
+        half = _ROUNDS // 2
+        packed = loops.unfused(lambda: pack(threefry(key, counter, stop=half)), self.step)
+        return unpack(loops.unfused(lambda: pack(threefry(key, unpack(packed), half)), self.step))
 
 
 def unpair(pairs: Array, count: int) -> Array:

@@ -10,6 +10,8 @@ import pytest
 
 import rcadjax
 from rcadjax.ensemble import backends, devices, plan
+from rcadjax.frames.affine import Affine
+from rcadjax.frames.bounds import Bounds
 from tests.helpers import normals, quadratic
 
 
@@ -18,10 +20,12 @@ def bent(x):
 
 
 def on_each_backend(monkeypatch, work):
-    """In blocks of a few particles, of which the last overlaps."""
+    """In blocks of a few particles, of which the last overlaps, and which do not fill a tile."""
     expected = jax.device_get(work())
-    for platform in ("gpu", "tpu"):
-        small = dataclasses.replace(getattr(backends, platform.upper()), block_bytes=400)
+    monkeypatch.setattr(plan, "_SCATTERED", 1)
+    for platform, tile in (("gpu", None), ("tpu", (1, 16))):
+        small = getattr(backends, platform.upper())
+        small = dataclasses.replace(small, block_bytes=700, tile=tile)
         monkeypatch.setattr(backends, platform.upper(), small)
         monkeypatch.setattr(devices, "platform", lambda _, platform=platform: platform)
         yield from zip(jax.tree.leaves(work()), jax.tree.leaves(expected), strict=True)
@@ -36,6 +40,11 @@ CASES = [
     ("rcad_u", 5, {"noise": "binary", "coordinates_per_step": 2, "one_sided": True}),
     ("rcd_o", 4, {"step_size": lambda step: 0.01 / (1 + step)}),
     ("svrg_o", 4, {}),
+    ("rcad_o", 5, {"surrogate": lambda x: 0.8 * quadratic(x), "coordinates_per_step": 3}),
+    ("rcad_o", 11, {"coordinates_per_step": 10}),
+    ("rcd_u", 3, {}),
+    ("spsa_u", 3, {}),
+    ("lmc_o", 3, {}),
 ]
 
 
@@ -51,6 +60,57 @@ def test_the_path_is_the_same_to_rounding(monkeypatch, x64, name, d, options):
 
     for found, expected in on_each_backend(monkeypatch, work):
         np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def framed(sampler, dense, held=()):
+    """With a frame for five coordinates, of which one is bounded, as `sample` would give it."""
+    axes = np.eye(5) + 0.1 * normals(5, 5, dtype=float) if dense else np.linspace(0.5, 1, 5)
+    bounds = Bounds((-9.0, *[-np.inf] * 4), (np.inf,) * 5, held=held)
+    frame = Affine(np.zeros(5, np.float32), axes.astype(np.float32), np.float32(0), bounds)
+    return dataclasses.replace(sampler, frame=frame, flux_limit=3.0)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("dense", [False, True])
+def test_the_path_in_a_frame_is_the_same(monkeypatch, x64, dense):
+    sampler = framed(rcadjax.rcad_o(bent, 0.01), dense, held=((2, 0.5),))
+    start = rcadjax.init(0, sampler, normals(23, 6, dtype=float))
+    for found, expected in on_each_backend(monkeypatch, lambda: rcadjax.run(sampler, start, 13)):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+OPTIONS = {
+    "plain": {},
+    "binary, cyclic": {"noise": "binary", "coordinates": "cyclic"},
+    "weighted": {"coordinates": np.arange(1.0, 13)},
+    "one-sided": {"one_sided": True},
+    "few": {"coordinates_per_step": 3, "surrogate": quadratic},
+    "many": {"coordinates_per_step": 10, "one_sided": True},
+}
+
+
+def indexed_on_a_tpu(sampler, d):
+    shape = jax.ShapeDtypeStruct((10**5, d), np.float32)
+    ensemble = jax.eval_shape(lambda x: rcadjax.init(0, sampler, x), shape)
+    program = jax.jit(lambda ensemble: rcadjax.run(sampler, ensemble, 7, jnp.sum, 3))
+    text = program.trace(ensemble).lower(lowering_platforms=("tpu",)).as_text()
+    assert "stablehlo.while" in text
+    return set(re.findall(r"stablehlo\.\w*(gather|scatter|sort)", text))
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [(name, "plain") for name in rcadjax.__all__ if name.endswith(("_o", "_u"))]
+    + [("rcad_o", options) for options in list(OPTIONS)[1:]],
+)
+def test_a_tpu_never_gathers_scatters_or_sorts(name, options):
+    assert not indexed_on_a_tpu(getattr(rcadjax, name)(bent, 0.01, **OPTIONS[options]), 12)
+
+
+def test_nor_does_it_in_a_frame_unless_the_model_does():
+    assert not indexed_on_a_tpu(framed(rcadjax.rcad_u(bent, 0.01), True, held=((2, 0.5),)), 6)
+    assert indexed_on_a_tpu(rcadjax.rcd_o(lambda x: jnp.sort(x)[0], 0.01), 6) == {"sort"}
 
 
 @pytest.mark.slow
@@ -79,7 +139,7 @@ def test_an_export_carries_the_plan_of_its_platform():
     for platform in ("cpu", "cuda", "tpu"):
         text = jax.export.export(program, platforms=[platform])(ensemble).mlir_module()
         blocks[platform] = {int(n) for n in re.findall(r"<(\d+)x1000xf32>", text)} - {1, 10**6}
-        assert ("stablehlo.scatter" in text) == (platform == "cuda")
+        assert ("stablehlo.scatter" in text) == (platform != "tpu")
     assert (
         max(blocks["cpu"]) < 1000 < min(blocks["tpu"]) <= max(blocks["tpu"]) < min(blocks["cuda"])
     )

@@ -6,7 +6,15 @@ from scipy import stats
 
 import rcadjax
 from rcadjax.kernels.coordinates import Uniform
-from rcadjax.kernels.random import Purpose, Stream, box_muller, derive_keys, key_words, threefry
+from rcadjax.kernels.random import (
+    Purpose,
+    StagedStream,
+    Stream,
+    box_muller,
+    derive_keys,
+    key_words,
+    threefry,
+)
 from tests.helpers import evolve, quadratic
 
 FULL = 0xFFFFFFFF
@@ -104,3 +112,18 @@ def test_every_kind_of_key_gives_the_same_draws():
 def test_wide_seeds_and_other_generators_give_other_keys():
     keys = [0, 2**32, jax.random.key(0, impl="rbg"), jax.random.key(1, impl="rbg")]
     assert len({tuple(key_words(key).tolist()) for key in keys}) == 4
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("particles_last", [False, True])
+def test_stages_change_no_bit(x64, dtype, particles_last):
+    """Among so many words, the stored bits include those of NaNs and of subnormal numbers."""
+    keys = jax.random.bits(jax.random.key(0), (50, 2), np.uint32)
+
+    def draw(kind):
+        stream = kind(keys, jnp.int32(7))
+        words = stream.words(0, 300, particles_last)
+        return words, stream.normal_pairs(0, 300, np.dtype(dtype), particles_last)
+
+    staged, plain = (jax.jit(draw, static_argnums=0)(kind) for kind in (StagedStream, Stream))
+    jax.tree.map(np.testing.assert_array_equal, staged, plain)

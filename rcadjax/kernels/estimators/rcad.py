@@ -2,8 +2,8 @@
 
 from rcadjax.base import Array, node, static
 from rcadjax.density.indexing import pick, put
-from rcadjax.density.oracle import Oracle
-from rcadjax.kernels.coordinates import Selection
+from rcadjax.density.oracle import Oracle, Slopes
+from rcadjax.kernels.coordinates import Choice, Selection
 from rcadjax.kernels.estimators.base import Estimator, Flux
 from rcadjax.kernels.random import Stream
 
@@ -20,15 +20,20 @@ class Rcad(Estimator):
         return oracle.gradient().values
 
     def flux(self, oracle: Oracle, memory: Array | None, stream: Stream) -> Flux:
-        assert memory is not None
         r = self.selection.choose(stream, oracle.dimension, oracle.point.dtype)
-        old = pick(memory, r.coordinates)
-        new, level = oracle.partials(r.coordinates)
+        return self.given(r, oracle.partials(r.coordinates), memory)
+
+    def given(self, r: Choice, slopes: Slopes, memory: Array | None) -> Flux:
+        assert memory is not None
+        new, level = slopes
+        if not self.scatters:
+            fresh = r.place(new, memory)
+            return Flux(memory + r.correction_weight * (fresh - memory), fresh, level)
         # Two things let XLA overwrite g instead of copying it: `0 * old` puts the read before the
         # write, and F is built on g', which equals g away from r.
-        fresh = new + 0 * old
-        memory = put(memory, r.coordinates, fresh) if self.scatters else r.place(fresh, memory)
-        return Flux(r.place(old + r.correction_weight * (new - old), memory), memory, level)
+        old = pick(memory, r.coordinates)
+        fresh = put(memory, r.coordinates, new + 0 * old)
+        return Flux(r.place(old + r.correction_weight * (new - old), fresh), fresh, level)
 
     def period(self, dimension: int) -> float:
         return self.selection.period(dimension)

@@ -2,7 +2,6 @@
 
 from rcadjax import loops
 from rcadjax.base import Array, node, static
-from rcadjax.density.indexing import pick
 from rcadjax.density.oracle import Oracle
 from rcadjax.kernels.coordinates import Uniform
 from rcadjax.kernels.estimators.base import Estimator, Flux
@@ -27,8 +26,7 @@ class Svrg(Estimator):
         def correct() -> Flux:
             assert memory is not None
             r = Uniform().choose(stream, oracle.dimension, oracle.point.dtype)
-            old = pick(memory, r.coordinates)
             new, level = oracle.partials(r.coordinates)
-            return Flux(r.place(old + r.weight * (new - old), memory), memory, level)
+            return Flux(memory + r.weight * (r.place(new, memory) - memory), memory, level)
 
         return loops.cond(stream.step % (self.epoch or oracle.dimension) == 0, refresh, correct)
