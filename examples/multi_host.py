@@ -20,6 +20,7 @@ def main() -> None:
     parser.add_argument("--index", type=int)
     parser.add_argument("--particles", type=int, default=10**6)
     parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--checkpoint", help="a folder that all the hosts can read")
     options = parser.parse_args()
     if options.coordinator is None:
         jax.distributed.initialize()
@@ -42,6 +43,7 @@ def main() -> None:
         lambda x: x[0] ** 2,
         options.particles,
         options.steps,
+        checkpoint=options.checkpoint,
     )
     ensemble = rcadjax.init(0, sampler, np.zeros((1001, d)))
     ensemble, _ = rcadjax.run(sampler, ensemble, options.steps)

@@ -2,10 +2,10 @@
 
 from rcadjax import targets, theory
 from rcadjax.density.host.model import host
-from rcadjax.ensemble.estimate import estimate
 from rcadjax.ensemble.particles import Ensemble
 from rcadjax.ensemble.plan import compiler_options
 from rcadjax.ensemble.run import init, run
+from rcadjax.inference.estimate import estimate
 from rcadjax.inference.fit import Fit, fit
 from rcadjax.inference.result import Result
 from rcadjax.inference.resume import load

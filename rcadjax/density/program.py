@@ -1,6 +1,7 @@
 """Jaxprs that are equal when they compute the same thing, so that they can key jit's cache."""
 
 import dataclasses
+import enum
 import functools
 import os
 import types
@@ -9,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
 from rcadjax import loops
 from rcadjax.density import meshes
@@ -36,6 +37,10 @@ class Program:
         if self._local:
             return jax.core.eval_jaxpr(self.jaxpr, [], *arguments)
         return meshes.evaluate(self.jaxpr, arguments)
+
+    def outline(self) -> str:
+        """The operations, shapes and plain settings, in words that another process would repeat."""
+        return _outline(self._key)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
@@ -119,6 +124,15 @@ def _jaxpr_key(jaxpr: Any, differentiated: bool) -> Hashable:
 
     inputs = define([*jaxpr.constvars, *jaxpr.invars])
     return inputs, tuple(map(describe, jaxpr.eqns)), tuple(map(read, jaxpr.outvars))
+
+
+def _outline(key: Any) -> str:
+    if isinstance(key, tuple):
+        return f"({' '.join(filter(None, map(_outline, key)))})".removeprefix("()")
+    if isinstance(key, jax.core.ShapedArray):
+        return f"{key.dtype}{key.shape}"
+    plain = int | float | str | bytes | np.number | np.dtype | enum.Enum | Primitive
+    return str(key) if isinstance(key, plain) else ""
 
 
 def _is_from_jax(closed: Any) -> bool:

@@ -1,14 +1,16 @@
-"""`estimate`: more particles than fit in memory, a batch at a time."""
+"""The work of `estimate`: more particles than fit in memory, a batch at a time."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from rcadjax.base import Array, Key, PyTree, is_eager, warn, with_own_transfers
+from rcadjax.base import Array, Key, PyTree
 from rcadjax.density.functions import as_function
+from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import reporting_failures
 from rcadjax.density.positions import check_finite
 from rcadjax.density.tracing import Traced
@@ -22,12 +24,14 @@ from rcadjax.ensemble.plan import Plan, even_size, make_plan, sweeps
 from rcadjax.ensemble.run import check_sampler, check_size, particle_bytes
 from rcadjax.kernels.random import Purpose, derive_keys, key_words
 from rcadjax.kernels.sampler import Sampler
-from rcadjax.progress import progress_bar
+from rcadjax.kernels.state import State
 
 # Elementwise operations in one call, for each core or accelerator: about a second's worth.
 _CPU_CALL, _ACCELERATOR_CALL = 2**31, 2**38
 _STEP_OVERHEAD = 2**12  # what a step costs with no particles, in the same unit
-_HOST_BATCH = 4096
+_CALLS_PER_BATCH = 16  # a longer batch is cut down, so that a checkpoint need hold few particles
+# Particles in a host model's batch. One that takes a point at a time may be slow, and gets fewer.
+_HOST_BATCH, _POINTWISE_BATCH = 4096, 256
 _apply = jax.jit(Traced.__call__)
 
 
@@ -39,114 +43,129 @@ class Estimate(NamedTuple):
     num_diverged: Array
 
 
-@with_own_transfers
-def estimate(
-    rng_key: Key,
-    sampler: Sampler,
-    draw_initial: Callable[[Array], PyTree],
-    observe: Callable[[PyTree], PyTree],
-    num_particles: int = 10**6,
-    num_steps: int = 5000,
-    *,
-    devices: Sequence[Any] | None = None,
-    progress: bool | None = None,
-) -> Estimate:
-    """Draw, run and reduce particles in batches, so memory does not grow with their number.
+class UnderWay(NamedTuple):
+    """A batch of `size` particles after `step` steps."""
 
-    Args:
-        draw_initial: gives one position from one key.
-        observe: a function of one position, written in JAX.
-        devices: as for `init`.
-        progress: show a bar. By default, in terminals and notebooks. Inside jit there is none.
-    """
-    check_sampler(sampler)
-    count = check_size("num_particles", num_particles, 1)
-    num_steps = check_size("num_steps", num_steps, 0)
-    root = key_words(rng_key)
-    first_key = derive_keys(root, np.zeros((), np.int32), Purpose.START)
-    draw = as_function(draw_initial, "draw_initial").trace(first_key, draw_position)
-    example = _apply(draw, first_key)
-    check_finite(example, "draw_initial(key)")
-    layout = sampler.layout(example)
-    sampler = sampler.bound(layout)
-    cost = footprint(sampler.density, sampler.frame, layout)
-    mesh = choose_mesh(devices, cost.calls_back)
-    check_runs(mesh, "estimate")
-    check_fits(
-        "One particle on each device",
-        4 * particle_bytes(sampler, layout) * num_devices(mesh),
-        capacity(mesh),
-        "Use a device with more memory.",
-    )
-    watcher = as_function(observe, "observe").trace(layout.example())
+    size: int
+    step: int
+    keys: Array
+    state: State
+    diverged: Array
 
-    def batch(first: int) -> Batch:
-        return Batch(sampler, draw, watcher, root, np.int32(first), np.int32(count), layout)
 
-    plan = make_plan(cost, layout, mesh, count, sweeps(sampler, layout, num_steps))
-    eager = is_eager(batch(0))
-    if eager:
-        tally = _in_batches(batch, plan, count, num_steps, progress)
-    else:
-        sampler.check_rounding(layout, 0.0)
-        advance = Advance(sampler, None, np.int32(0), layout, num_steps, 1)
-        _, tally = map_blocks(Partial(Batch.complete, batch(0), advance), None, None, count, plan)
-    result = _report(tally)
-    if eager and result.num_diverged:
-        warn(
-            f"{int(result.num_diverged):,} of {count:,} particles diverged, so the mean is NaN. "
-            "Lower `step_size`, or check where `logdensity` is not finite.",
-            RuntimeWarning,
+class Progress(NamedTuple):
+    finished: int = 0  # particles
+    tally: Tally | None = None  # over those
+    batch: UnderWay | None = None  # the particles that come next
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    batch: Batch  # the first
+    example: PyTree  # the start of its first particle
+    plan: Plan
+    num_particles: int
+    num_steps: int
+
+    @classmethod
+    def of(
+        cls,
+        rng_key: Key,
+        sampler: Sampler,
+        draw_initial: Callable[[Array], PyTree],
+        observe: Callable[[PyTree], PyTree],
+        num_particles: int,
+        num_steps: int,
+        devices: Sequence[Any] | None,
+    ) -> "Job":
+        check_sampler(sampler)
+        count = check_size("num_particles", num_particles, 1)
+        num_steps = check_size("num_steps", num_steps, 0)
+        root = key_words(rng_key)
+        first_key = derive_keys(root, np.zeros((), np.int32), Purpose.START)
+        draw = as_function(draw_initial, "draw_initial").trace(first_key, draw_position)
+        example = _apply(draw, first_key)
+        check_finite(example, "draw_initial(key)")
+        layout = sampler.layout(example)
+        sampler = sampler.bound(layout)
+        cost = footprint(sampler.density, sampler.frame, layout)
+        mesh = choose_mesh(devices, cost.calls_back)
+        check_runs(mesh, "estimate")
+        check_fits(
+            "One particle on each device",
+            4 * particle_bytes(sampler, layout) * num_devices(mesh),
+            capacity(mesh),
+            "Use a device with more memory.",
         )
-    return result
+        watcher = as_function(observe, "observe").trace(layout.example())
+        batch = Batch(sampler, draw, watcher, root, np.int32(0), np.int32(count), layout)
+        plan = make_plan(cost, layout, mesh, count, sweeps(sampler, layout, num_steps))
+        return cls(batch, example, plan, count, num_steps)
+
+    def _advance(self, step: int, steps: int) -> Advance:
+        return Advance(self.batch.sampler, None, np.int32(step), self.batch.layout, steps, 1)
+
+    def at_once(self) -> Tally:
+        """As one program, for a caller's jit."""
+        self.batch.sampler.check_rounding(self.batch.layout, 0.0)
+        task = Partial(Batch.complete, self.batch, self._advance(0, self.num_steps))
+        return map_blocks(task, None, None, self.num_particles, self.plan)[1]
+
+    def in_calls(self, progress: Progress) -> Iterator[Progress]:
+        """Go on from `progress` in short calls. Each call takes over the last batch's memory."""
+        size, stride = self._cuts()
+        while progress.finished < self.num_particles:
+            first, tally, now = progress
+            batch = dataclasses.replace(self.batch, first=np.int32(first))
+            if now is None:
+                # A last batch is padded to reuse the program, unless evaluations are precious.
+                rows = min(size, self.num_particles - first) if self.plan.cost.calls_back else size
+                keys, (state, diverged) = self._call(Partial(Batch.begin, batch), None, None, rows)
+                if first == 0:
+                    batch.sampler.check_rounding(batch.layout, abs(state.level).min())
+                progress = Progress(first, tally, UnderWay(rows, 0, keys, state, diverged))
+            elif now.step < self.num_steps:
+                steps = min(stride, self.num_steps - now.step)
+                task = self._advance(now.step, steps)
+                state, diverged = self._call(task, now.keys, (now.state, now.diverged), now.size)
+                now = now._replace(step=now.step + steps, state=state, diverged=diverged)
+                progress = Progress(first, tally, now)
+            else:
+                measure, ends = Partial(Batch.measure, batch), (now.state, now.diverged)
+                _, sums = map_blocks(measure, ends, None, now.size, self.plan)
+                tally = sums if tally is None else moments.merge(tally, sums)
+                progress = Progress(min(first + now.size, self.num_particles), tally)
+            yield progress
+
+    def _call(self, task: Any, inputs: PyTree, rows: PyTree, count: int) -> PyTree:
+        with reporting_failures(self.batch.sampler.density):
+            made, _ = map_blocks(task, inputs, rows, count, self.plan, donate=rows is not None)
+            return jax.block_until_ready(made)
+
+    def _cuts(self) -> tuple[int, int]:
+        """The particles in a batch and the steps in a call. No clock is read, so they repeat."""
+        plan, sampler, layout = self.plan, self.batch.sampler, self.batch.layout
+        count, density = self.num_particles, sampler.density
+        if plan.cost.calls_back:
+            pointwise = isinstance(density, HostDensity) and not density.vectorized
+            return min(count, _POINTWISE_BATCH if pointwise else _HOST_BATCH), 1
+        workers = plan.threads * num_devices(plan.mesh)
+        budget = _CPU_CALL if plan.on_cpu else _ACCELERATOR_CALL
+        passes = max(layout.size, sweeps(sampler, layout, self.num_steps) / _CALLS_PER_BATCH)
+        affordable = max(plan.block, int(budget / (plan.cost.work * passes)))
+        each = min(plan.share if plan.on_cpu else plan.block, affordable, -(-count // workers))
+        step_work = (each * plan.cost.work + _STEP_OVERHEAD) * sweeps(sampler, layout, 1)
+        stride = even_size(max(self.num_steps, 1), max(1, int(budget / step_work)))
+        return even_size(count, each * workers), stride
+
+    def steps_taken(self, progress: Progress) -> int:
+        """By all the particles together."""
+        first, _, now = progress
+        under_way = 0 if now is None else now.step * min(now.size, self.num_particles - first)
+        return first * self.num_steps + under_way
 
 
 @jax.jit
-def _report(tally: Tally) -> Estimate:
+def report(tally: Tally) -> Estimate:
     errors = jax.tree.map(lambda m: m.standard_error, tally.observed, is_leaf=moments.is_moments)
     return Estimate(moments.means(tally.observed), errors, tally.diverged.total.value)
-
-
-def _cuts(example: Batch, plan: Plan, count: int, num_steps: int) -> tuple[int, int]:
-    """The particles in a batch and the steps in a call, so that each call is short."""
-    if plan.cost.calls_back:
-        return min(count, _HOST_BATCH), 10
-    layout, workers = example.layout, plan.threads * num_devices(plan.mesh)
-    budget = _CPU_CALL if plan.on_cpu else _ACCELERATOR_CALL
-    gradients = max(plan.block, budget // (plan.cost.work * layout.size))
-    each = min(plan.share if plan.on_cpu else plan.block, gradients, -(-count // workers))
-    size = even_size(count, each * workers)
-    step_work = (each * plan.cost.work + _STEP_OVERHEAD) * sweeps(example.sampler, layout, 1)
-    return size, even_size(max(num_steps, 1), max(1, int(budget / step_work)))
-
-
-def _in_batches(
-    batch: Callable[[int], Batch], plan: Plan, count: int, num_steps: int, progress: bool | None
-) -> Tally:
-    """Return to Python often, to show progress and to answer Ctrl-C."""
-    sampler, layout = batch(0).sampler, batch(0).layout
-    size, stride = _cuts(batch(0), plan, count, num_steps)
-    tally = None
-    with progress_bar(progress, total=count * num_steps, unit=" steps", unit_scale=True) as bar:
-        for first in range(0, count, size):
-            counted = min(size, count - first)
-            # A last batch is padded to reuse the program, unless evaluations are precious.
-            rows = counted if plan.cost.calls_back else size
-            with reporting_failures(sampler.density):
-                (keys, state), _ = map_blocks(
-                    Partial(Batch.begin, batch(first)), None, None, rows, plan
-                )
-            if first == 0:
-                sampler.check_rounding(layout, abs(state[0].level).min())
-            for step in range(0, num_steps, stride):
-                steps = min(stride, num_steps - step)
-                advance = Advance(sampler, None, np.int32(step), layout, steps, 1)
-                with reporting_failures(sampler.density):
-                    state, _ = jax.block_until_ready(
-                        map_blocks(advance, keys, state, rows, plan, True)
-                    )
-                bar.update(counted * steps)
-            _, sums = map_blocks(Partial(Batch.measure, batch(first)), state, None, rows, plan)
-            tally = sums if tally is None else moments.merge(tally, sums)
-    assert tally is not None
-    return tally

@@ -14,7 +14,7 @@ from rcadjax.inference.problem import Problem
 from rcadjax.inference.result import Result, make_result
 from rcadjax.inference.schema import SCHEMA
 from rcadjax.inference.state import Outcome, Peak, Run, Stage
-from rcadjax.storage.checkpoint import Saved, Store, digest
+from rcadjax.storage.checkpoint import Saved, Store, another_run, digest
 from rcadjax.storage.records import from_record, to_record
 from rcadjax.storage.schedule import Schedule
 from rcadjax.storage.structure import describe_layout, rebuild
@@ -120,11 +120,7 @@ class Checkpoint:
         if not differences and (aux := saved.settings.get("aux")) and aux != (_aux(problem) or aux):
             differences = ["the names or shapes in `aux`"]
         if differences:
-            raise ValueError(
-                "The checkpoint belongs to another run, which differs in "
-                f"{', '.join(differences)}. It has been left as it is. Use the same arguments, or "
-                "another `checkpoint` path."
-            )
+            raise another_run(differences)
         self._saved = run.tick, outcome is not None
         if run.frame is not None:
             run = run.replace(

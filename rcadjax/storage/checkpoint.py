@@ -1,4 +1,4 @@
-"""Checkpoints of `sample`. docs/long-runs.md describes the format."""
+"""Checkpoints of `sample` and `estimate`. docs/long-runs.md describes the format."""
 
 import hashlib
 import json
@@ -25,6 +25,13 @@ class Saved(NamedTuple):
     run: Record
     outcome: Record | None  # what was reported, if the call that saved it returned
     interim: Record | None = None  # or else what there was to report
+
+
+def another_run(differences: list[str]) -> ValueError:
+    return ValueError(
+        f"The checkpoint belongs to another run, which differs in {', '.join(differences)}. It has "
+        "been left as it is. Use the same arguments, or another `checkpoint` path."
+    )
 
 
 class _Damaged(Exception):
@@ -66,7 +73,8 @@ def _decode(arrays: dict[str, np.ndarray], header: Record) -> Saved:
 class Store:
     """A folder of numbered checkpoints. It removes only ones that it has itself read or written."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], function: str = "sample") -> None:
+        self._function = function
         self.path = pathlib.Path(path).expanduser().absolute()
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"`checkpoint` must be a folder, but {self.path} is a file.")
@@ -91,6 +99,11 @@ class Store:
             raise ValueError(
                 f"{entry} has format version {header['version']}, and this rcadjax reads up to "
                 f"{FORMAT_VERSION}. Upgrade rcadjax."
+            )
+        if (function := header["settings"].get("function", "sample")) != self._function:
+            raise ValueError(
+                f"{self.path} is a checkpoint of `{function}`, not of `{self._function}`, and has "
+                f"been left as it is. Call `{function}` with it, or use another folder."
             )
         return _decode(arrays, header)
 

@@ -80,6 +80,10 @@ class HostDensity:
     def has_aux(self) -> bool:
         return self.channel.evaluator.model.has_aux
 
+    @property
+    def vectorized(self) -> bool:
+        return self.channel.evaluator.model.vectorized
+
     def taking(self, args: tuple[Any, ...], has_aux: bool) -> "HostDensity":
         """This model called with `args`, on the same workers."""
         model = dataclasses.replace(self.channel.evaluator.model, args=args, has_aux=has_aux)

@@ -1,0 +1,60 @@
+"""`estimate`: the mean of a function over more particles than fit in memory."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from rcadjax.base import Array, Key, PyTree, is_eager, warn, with_own_transfers
+from rcadjax.ensemble.estimate import Estimate, Job, Progress, report
+from rcadjax.kernels.sampler import Sampler
+from rcadjax.progress import progress_bar
+from rcadjax.storage.estimates import Keeper
+
+
+@with_own_transfers
+def estimate(
+    rng_key: Key,
+    sampler: Sampler,
+    draw_initial: Callable[[Array], PyTree],
+    observe: Callable[[PyTree], PyTree],
+    num_particles: int = 10**6,
+    num_steps: int = 5000,
+    *,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Estimate:
+    """Draw, run and reduce particles in batches, so memory does not grow with their number.
+
+    Args:
+        draw_initial: gives one position from one key.
+        observe: a function of one position, written in JAX.
+        devices: as for `init`.
+        progress: show a bar. By default, in terminals and notebooks. Inside jit there is none.
+        checkpoint: a folder to save the work in. The same call then goes on from where it
+            stopped, or returns at once if it had finished.
+    """
+    job = Job.of(rng_key, sampler, draw_initial, observe, num_particles, num_steps, devices)
+    if not is_eager(job.batch):
+        if checkpoint is not None:
+            raise ValueError(
+                "Inside jit, vmap or grad, `estimate` is one program that never returns to Python, "
+                "so it cannot save to `checkpoint`. Call it outside them, or leave that out."
+            )
+        return report(job.at_once())
+    keeper = None if checkpoint is None else Keeper(job, checkpoint)
+    now = Progress() if keeper is None else keeper.resume()
+    total, taken = job.num_particles * job.num_steps, job.steps_taken(now)
+    with progress_bar(progress, total=total, initial=taken, unit=" steps", unit_scale=True) as bar:
+        for now in job.in_calls(now):  # noqa: B020
+            if keeper is not None:
+                keeper.offer(now)
+            bar.update(job.steps_taken(now) - bar.n)
+    result = report(now.tally)
+    if result.num_diverged:
+        warn(
+            f"{int(result.num_diverged):,} of {job.num_particles:,} particles diverged, so the "
+            "mean is NaN. Lower `step_size`, or check where `logdensity` is not finite.",
+            RuntimeWarning,
+        )
+    return result
