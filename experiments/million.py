@@ -3,6 +3,7 @@
 import argparse
 import pathlib
 import resource
+import shutil
 import sys
 import time
 from typing import Any
@@ -36,6 +37,7 @@ def main(arguments: list[str] | None = None) -> float:
     names = [f"{name}_{kind}" for name in ("rcad", "rcd", "lmc") for kind in "ou"]
     parser.add_argument("--sampler", default="rcad_o", choices=names)
     parser.add_argument("--in-place", action="store_true", help="hold all the particles at once")
+    parser.add_argument("--output", type=pathlib.Path, default=pathlib.Path("results"))
     options = parser.parse_args(arguments)
     d, count, steps, h = options.d, options.particles, options.steps, 0.2 / options.d
     sampler = getattr(rcadjax, options.sampler)(rcadjax.targets.gaussian(d).logdensity, h)
@@ -45,7 +47,8 @@ def main(arguments: list[str] | None = None) -> float:
 
     print(f"device      {jax.device_count()} x {jax.devices()[0].device_kind}")
     print(f"work        {options.sampler}, {count:,} particles, d = {d}, {steps} steps of {h:g}")
-    started = time.perf_counter()
+    folder = options.output / f"million-{options.sampler}-{count}-{d}-{steps}"
+    resumed, started = folder.exists() and not options.in_place, time.perf_counter()
     if options.in_place:
         keys = jax.random.split(jax.random.key(1), count)
         ensemble = rcadjax.init(
@@ -56,15 +59,18 @@ def main(arguments: list[str] | None = None) -> float:
         mean, error = float(values.mean()), float(values.std() / jnp.sqrt(count))
         print(f"state       {sum(leaf.nbytes for leaf in jax.tree.leaves(ensemble)) / 1e9:.2f} GB")
     else:
-        found = rcadjax.estimate(0, sampler, draw, first_squared, count, steps)
+        found = rcadjax.estimate(0, sampler, draw, first_squared, count, steps, checkpoint=folder)
         mean, error = float(found.mean), float(found.standard_error)
+        shutil.rmtree(folder)  # so that the next run has work to time
     seconds = time.perf_counter() - started
     exact = rcadjax.theory.gaussian_moments(options.sampler, d, h, steps, initial_mean=0.5)
     deviation = (mean - exact.second_moment) / error
-    print(f"time        {seconds:.1f} s, with compilation and the first gradient")
-    print(
-        f"throughput  {count * d * steps / seconds / 1e6:,.0f} million coordinate updates a second"
-    )
+    if resumed:
+        print(f"time        {seconds:.1f} s, to finish the run in {folder}")
+    else:
+        print(f"time        {seconds:.1f} s, with compilation and the first gradient")
+        rate = count * d * steps / seconds / 1e6
+        print(f"throughput  {rate:,.0f} million coordinate updates a second")
     print(f"peak memory {peak_bytes() / 1e9:.2f} GB")
     print(
         f"E x_1^2     {mean:.5f} +- {error:.5f}; exact {exact.second_moment:.5f}, "

@@ -5,6 +5,7 @@ import csv
 import hashlib
 import json
 import pathlib
+import shutil
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -41,6 +42,11 @@ def _point_path(folder: pathlib.Path, settings: Row) -> pathlib.Path:
     return folder / "points" / f"{name}.json"
 
 
+def checkpoint(folder: pathlib.Path, settings: Row) -> pathlib.Path:
+    """Where the work on a point is saved until the point is kept."""
+    return _point_path(folder, settings).with_suffix(".checkpoint")
+
+
 def is_kept(folder: pathlib.Path, settings: Row) -> bool:
     return _point_path(folder, settings).exists()
 
@@ -53,6 +59,7 @@ def kept(folder: pathlib.Path, settings: Row, compute: Callable[[], Row]) -> Row
         partial = path.with_suffix(".partial")
         partial.write_text(json.dumps({**settings, **compute()}))
         partial.replace(path)
+        shutil.rmtree(checkpoint(folder, settings), ignore_errors=True)
     return json.loads(path.read_text())
 
 

@@ -75,9 +75,10 @@ def _first_squared(x: Any) -> Any:
     return x[0] ** 2
 
 
-def paper_point(s: Row) -> Row:
+def paper_point(s: Row, checkpoint: pathlib.Path) -> Row:
     """The paper's protocol: the first coordinate alone, at the last step."""
-    found = rcadjax.estimate(s["seed"], *_parts(s), _first_squared, s["particles"], s["num_steps"])
+    sizes = s["particles"], s["num_steps"]
+    found = rcadjax.estimate(s["seed"], *_parts(s), _first_squared, *sizes, checkpoint=checkpoint)
     error = float(found.mean) - 1 - MODE[s["target"]] ** 2
     return {"error": error, "standard_error": float(found.standard_error)}
 
@@ -134,7 +135,7 @@ def simulate(points: list[Row], folder: pathlib.Path) -> list[Row]:
             def compute(s: Row = s) -> Row:
                 if s["scale"] != "paper":
                     return averaged_point(s, bar)
-                found = paper_point(s)
+                found = paper_point(s, output.checkpoint(folder, s))
                 bar.update(s["num_steps"])
                 return found
 

@@ -3,6 +3,7 @@
 import csv
 import json
 import zipfile
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -89,8 +90,19 @@ def test_demo():
 
 
 @pytest.mark.parametrize("extra", [[], ["--in-place", "--sampler", "rcad_u"]])
-def test_million(extra):
-    assert abs(million.main(["--d", "10", "--steps", "20", "--particles", "20000", *extra])) < 4
+def test_million(extra, tmp_path):
+    arguments = ["--d", "10", "--steps", "20", "--particles", "20000", "--output", str(tmp_path)]
+    assert abs(million.main([*arguments, *extra])) < 4
+    assert not list(tmp_path.iterdir())
+
+
+def test_million_goes_on_after_an_interruption(tmp_path, monkeypatch, capsys):
+    arguments = ["--d", "10", "--steps", "20", "--particles", "20000", "--output", str(tmp_path)]
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(million.shutil, "rmtree", mock.Mock(side_effect=KeyboardInterrupt))
+        million.main(arguments)
+    assert abs(million.main(arguments)) < 4
+    assert "to finish the run" in capsys.readouterr().out
 
 
 def test_bench_times_everything(tmp_path):
