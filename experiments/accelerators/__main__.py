@@ -9,12 +9,14 @@ import jax
 
 from experiments import output
 from experiments.accelerators import chips, programs
-from experiments.accelerators.programs import OURS, PEERS, Job
+from experiments.accelerators.programs import OPTIONS, OURS, PEERS, Job
 from experiments.output import Row
 
 _HEADLINE = [Job(sampler=name) for name in (*OURS, "SGLD")] + [Job("estimate", devices=4)]
+_OTHERS = ("rcd_o", "rcd_u", "spsa_o", *(f"rcad_o {option}" for option in list(OPTIONS)[2:]))
 SECTIONS = {
-    "small": _HEADLINE,
+    "small": _HEADLINE + [Job(sampler=name, d=10) for name in ("rcad_o", "rcad_u", "SGLD")],
+    "options": [Job(sampler=name, d=100) for name in _OTHERS],
     "targets": [
         Job("run", name, target, d)
         for target in ("quadratic", "mixture", "logistic")
@@ -28,6 +30,8 @@ SECTIONS = {
         )
     ],
 }
+# The least speed on a v5e, as a multiple of SGLD's: by bundles, and by the slower measure.
+_LEADS = {"rcad_o": (1.5, 1.1), "rcad_u": (0.9, 0.7)}
 
 
 def _table(rows: Iterable[Row]) -> list[Row]:
@@ -42,25 +46,28 @@ def _table(rows: Iterable[Row]) -> list[Row]:
 
 def shortfalls(chip: str, rows: list[Row]) -> list[str]:
     """Where the small section's programs cost more than the manual says that they may."""
-    runs = {row["sampler"]: row for row in rows if row["program"] == "run"}
+    runs = {(row["sampler"], row["d"]): row for row in rows if row["program"] == "run"}
+    limits = {(name, 1000, "peak_over_state"): 1.1 for name in OURS}
     if chip == "h100":
-        limits = {(name, "bytes"): 25.0 if "_u" in name else 17.0 for name in OURS}
+        limits |= {(name, 1000, "bytes"): 21.0 if "_u" in name else 13.0 for name in OURS}
+        limits |= {("rcad_o", 1000, "issued"): 100.0, ("rcad_u", 1000, "issued"): 200.0}
     else:
-        peer = runs["SGLD"]["cycles"]
-        limits = {("rcad_o", "cycles"): peer / 0.75, ("rcad_o binary", "cycles"): peer}
-    limits |= {(name, "peak_over_state"): 1.1 for name in OURS}
+        for d, (name, lead) in itertools.product((10, 1000), _LEADS.items()):
+            limits[name, d, "issued"] = runs["SGLD", d]["issued"] / lead[0]
+            limits[name, d, "picoseconds"] = runs["SGLD", d]["picoseconds"] / lead[1]
     found = [
-        f"{name}: {kind} is {runs[name][kind]}, and may be at most {limit:.3g}"
-        for (name, kind), limit in limits.items()
-        if not 0 < runs[name][kind] <= limit
+        f"{name}, d = {d}: {kind} is {runs[name, d][kind]}, and may be at most {limit:.3g}"
+        for (name, d, kind), limit in limits.items()
+        if not 0 < runs[name, d][kind] <= limit
     ]
+    found += [f"{row} gathers in its loop" for row in rows if chip == "v5e" and row["indexed"]]
     return found + [f"{row} communicates in its loop" for row in rows if row["collectives_in_loop"]]
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = output.parser(__doc__)
     parser.add_argument("chip", choices=chips.CHIPS)
-    sections = ["targets", "variants", "sample"]
+    sections = ["targets", "options", "variants", "sample"]
     parser.add_argument("--sections", nargs="+", choices=["small", *sections], default=sections)
     dtypes = ["float32", "float64"]
     parser.add_argument("--dtypes", nargs="+", choices=dtypes, default=dtypes)

@@ -4,7 +4,10 @@ import os
 import socket
 from typing import Any
 
+import numpy as np
 from jax.experimental import topologies
+
+from experiments.accelerators import listings
 
 # An H100 SXM, with figures from OpenXLA's list of devices.
 _H100 = """
@@ -27,6 +30,16 @@ _TPU_SETTINGS = {
     "TPU_WORKER_HOSTNAMES": "localhost",
 }
 CHIPS = ("h100", "v5e")
+# What each does in a picosecond. An H100's 132 cores have 128 lanes, and a v5e runs at 1.5 GHz.
+_RATES = {
+    "gpu": {"issued": 132 * 128 * 1.98e-3, "bytes": 3.35},
+    "tpu": {"issued": 1.5e-3, "cycles": 1.5e-3},
+}
+
+
+def picoseconds(platform: str, cost: dict[str, float]) -> float:
+    """By the slower of a chip's two measures."""
+    return float(np.max([cost[kind] / rate for kind, rate in _RATES[platform].items()]))
 
 
 def describe(chip: str) -> list[Any]:
@@ -45,4 +58,5 @@ def describe(chip: str) -> list[Any]:
         raise SystemExit(
             "Load libtpu with no network, under `unshare -n`. Use `make accelerators`."
         )
+    os.environ["LIBTPU_INIT_ARGS"] = listings.libtpu_flags()
     return topologies.get_topology_desc("v5e:2x2", "tpu").devices

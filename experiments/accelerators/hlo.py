@@ -3,16 +3,18 @@
 import collections
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _HEADER = re.compile(r"(ENTRY )?%(\S+) .*\{$")
 _LINE = re.compile(r"\s+(?:ROOT )?%(\S+) = (.*?) ([a-z][a-z0-9-]*)\((.*?)\)(?:, (.*))?$")
 _ARRAY = re.compile(r"\b(pred|[a-z]+(\d+))\[([\d,]*)\](\{[^}]*\})?")
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
 _COLLECTIVE = re.compile(r"(all-|reduce-scatter|collective-)(?!.*-done)")
+_WINDOWS = re.compile(r'"iteration_bounds":\[(.*?)\]')
+_CYCLES = re.compile(r'"estimated_cycles":"(\d+)')
 _SECTOR = 32  # bytes: the least that a GPU reads or writes at one address
 
-# Counts of "kernels", "bytes", "cycles", "indexed" and "collectives".
+# Counts of "kernels", "bytes", "cycles", "issued", "indexed" and "collectives".
 Cost = collections.Counter[str]
 
 
@@ -42,8 +44,14 @@ def _bytes(shape: str) -> int:
     return sum(count * int(m[2] or 8) // 8 for m, count in arrays if "S(" not in (m[4] or ""))
 
 
+def _looks(one: Instruction) -> tuple[object, ...]:
+    return one.opcode, one.shape, _WINDOWS.findall(one.details), _CYCLES.findall(one.details)
+
+
 class Module:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, issued: dict[str, float] | None = None) -> None:
+        """`issued` has each kernel's bundles or instructions, from `listings`."""
+        self._listed = issued or {}
         self.computations: dict[str, dict[str, Instruction]] = {}
         for line in text.splitlines():
             if header := _HEADER.match(line):
@@ -56,21 +64,21 @@ class Module:
     def whole(self) -> Cost:
         return self._cost(self.entry)
 
-    def steps(self, count: int) -> tuple[Cost, int]:
-        """One trip of the loop that makes `count` of them, and how often that loop is entered."""
+    def steps(self, *counts: int) -> tuple[Cost, int, int]:
+        """The loop with one of `counts` trips: one trip, how often it is entered, and its trips."""
 
-        def search(name: str, entries: int) -> list[tuple[Cost, int]]:
+        def search(name: str, entries: int) -> list[tuple[Cost, int, int]]:
             found = []
             for one in self.computations[name].values():
-                if one.opcode == "while" and self._trips(one) == count:
-                    found.append((self._cost(*one.called("body")), entries))
+                if one.opcode == "while" and self._trips(one) in counts:
+                    found.append((self._cost(*one.called("body")), entries, self._trips(one)))
                 elif one.opcode == "while":
                     found += search(one.called("body")[0], entries * self._trips(one))
             return found
 
         loops = search(self.entry, 1)
         if len(loops) != 1:
-            raise ValueError(f"Expected one loop of {count} steps, and found {len(loops)}.")
+            raise ValueError(f"Expected one loop of {counts} trips, and found {len(loops)}.")
         return loops[0]
 
     def _trips(self, loop: Instruction) -> int:
@@ -99,15 +107,27 @@ class Module:
                 total.update(self._cost(*one.called("to_apply")))
             elif one.opcode not in _FREE and not one.opcode.endswith("-done"):
                 opcodes = [i.opcode for i in self._inner(one)]
-                cycles = re.search(r'"estimated_cycles":"(\d+)', one.details)
+                cycles = _CYCLES.search(one.details)
                 total.update(
                     kernels=int("fusion" in opcodes or max(_elements(one.shape), default=0) > 1),
                     bytes=self._traffic(one, scope),
                     cycles=int(cycles[1]) if cycles else 0,
+                    issued=self._issued(one),
                     indexed=sum(code in ("gather", "scatter", "sort") for code in opcodes),
                     collectives=sum(bool(_COLLECTIVE.match(code)) for code in opcodes),
                 )
         return total
+
+    def _issued(self, one: Instruction) -> Any:
+        """A TPU runs a kernel's code once for each window, and lists only one of like kernels."""
+        if not (windows := _WINDOWS.search(one.details)):
+            return self._listed.get(one.name, 0)
+        every = (i for scope in self.computations.values() for i in scope.values())
+        twins = (i.name for i in every if i.name in self._listed and _looks(i) == _looks(one))
+        name = one.name if one.name in self._listed else next(twins, "")
+        return self._listed.get(name, math.nan) * math.prod(
+            map(int, re.findall(r"\d+", windows[1]))
+        )
 
     def _traffic(self, one: Instruction, scope: dict[str, Instruction]) -> int:
         """Each operand is read once and each result written once, or the part that is touched."""

@@ -9,14 +9,24 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import rcadjax
 from experiments import million
-from experiments.accelerators import hlo
+from experiments.accelerators import chips, hlo, listings
 from experiments.bench import contenders
 from experiments.bench.contenders import Case
 from experiments.output import Row
 
-STEPS = 98  # no other loop in these programs has this length, or one fewer
+STEPS = 1994
+# The trips that a loop of so many steps may make, and the steps in each. No other loop makes them.
+_TRIPS = {STEPS: 1, STEPS - 1: 1, STEPS // 2: 2}
 OURS = ("rcad_o", "rcad_o binary", "rcad_u", "rcad_u binary")
 PEERS = ("textbook", "SGLD")
+OPTIONS: dict[str, dict[str, Any]] = {
+    "": {},
+    "binary": {"noise": "binary"},
+    "cyclic": {"coordinates": "cyclic"},
+    "one-sided": {"one_sided": True},
+    "four": {"coordinates_per_step": 4},
+    "surrogate": {"surrogate": lambda x: -0.4 * (x * x).sum()},
+}
 
 
 class Job(NamedTuple):
@@ -30,12 +40,14 @@ class Job(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """Bytes and cycles are for one coordinate update, and the counts for one step of a block."""
+    """The first four are for one coordinate update, and the next two for one step of a block."""
 
-    kernels: int
-    bytes: float
+    picoseconds: float
+    issued: float  # bundles on a TPU, and instructions on a GPU
     cycles: float
-    indexed: int  # gathers, scatters and sorts
+    bytes: float
+    kernels: float
+    indexed: float  # gathers, scatters and sorts
     peak_gb: float
     peak_over_state: float | str
     collectives_in_loop: int
@@ -57,8 +69,8 @@ def _program(job: Job, devices: list[Any]) -> tuple[Callable[[Any], Any], Any]:
     if job.sampler == "textbook":
         keys = shaped((job.particles, 2), np.uint32, devices)
         return contenders.textbook_program(case, STEPS), (x, None, x, keys)
-    name, _, noise = job.sampler.partition(" ")
-    sampler = getattr(rcadjax, name)(case.logdensity(), case.step_size, noise=noise or "gaussian")
+    name, _, option = job.sampler.partition(" ")
+    sampler = getattr(rcadjax, name)(case.logdensity(), case.step_size, **OPTIONS[option])
     if job.program == "run":
         origin = np.broadcast_to(np.zeros((), job.dtype), x.shape)
         ensemble = rcadjax.init(0, sampler, origin, devices=devices)
@@ -86,23 +98,27 @@ def measure(job: Job, devices: list[Any]) -> Row:
         function, argument = _program(job, devices[: job.devices])
         donated = () if job.program == "estimate" else (0,)
         try:
-            compiled = jax.jit(function, donate_argnums=donated).lower(argument).compile()
+            lowered = jax.jit(function, donate_argnums=donated).lower(argument)
+            compiled, listed = listings.compile_listed(lowered, devices[0].platform)
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
             return job._asdict() | dict.fromkeys(Figures._fields, "") | {"peak_gb": "does not fit"}
-    module = hlo.Module(str(compiled.as_text()))
-    step, entries = module.steps(STEPS - (job.sampler in OURS))  # we peel the last step off
-    per_update = entries * job.devices / (job.particles * job.d)
+    module = hlo.Module(str(compiled.as_text()), listed)
+    trip, entries, trips = module.steps(*_TRIPS)
+    step = {kind: count / _TRIPS[trips] for kind, count in trip.items()}
+    each = {kind: n * entries * job.devices / (job.particles * job.d) for kind, n in step.items()}
     state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(argument)) / job.devices
     figures = Figures(
+        picoseconds=round(chips.picoseconds(devices[0].platform, each), 2),
+        issued=float(f"{each['issued']:.3g}"),
+        cycles=round(each["cycles"], 4),
+        bytes=round(each["bytes"], 1),
         kernels=step["kernels"],
-        bytes=round(step["bytes"] * per_update, 1),
-        cycles=round(step["cycles"] * per_update, 4),
         indexed=step["indexed"],
         peak_gb=round(peak_bytes(compiled) / 1e9, 2),
         peak_over_state=round(peak_bytes(compiled) / state, 3) if donated else "",
-        collectives_in_loop=step["collectives"],
+        collectives_in_loop=trip["collectives"],
         collectives=module.whole()["collectives"],
     )
     return job._asdict() | figures._asdict()

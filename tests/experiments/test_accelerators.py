@@ -1,8 +1,10 @@
 """The parts of `make accelerators` that need no accelerator's compiler."""
 
+import math
+
 import pytest
 
-from experiments.accelerators import check, chips, hlo
+from experiments.accelerators import check, chips, hlo, listings
 
 TEXT = """
 %gathering (a: f32[10,100], b: s32[10]) -> f32[10] {
@@ -43,13 +45,53 @@ ENTRY %main (s: f32[10,100]) -> f32[40,100] {
 
 def test_costs_are_read_from_a_program():
     module = hlo.Module(TEXT)
-    step, entries = module.steps(7)
+    step, entries, trips = module.steps(6, 7)
     gather, scatter, copy = 320 + 40 + 40, 2 * 320 + 40 + 40, 4000
     expected = {"kernels": 3, "bytes": gather + scatter + copy, "cycles": 50, "indexed": 2}
-    assert (dict(+step), entries) == (expected, 3)
+    assert (dict(+step), entries, trips) == (expected, 3, 7)
     assert module.whole()["cycles"] == 3 * 7 * 50 and module.whole()["collectives"] == 1
     with pytest.raises(ValueError, match="found 0"):
         module.steps(8)
+
+
+def test_bundles_count_once_for_each_window_and_like_kernels_share_a_listing(tmp_path):
+    kernel = 'f32[8]{0} fusion(%s), calls=%none, backend_config={"iteration_bounds":["2","3"]}'
+    text = "%none (a: f32[8]) -> f32[8] {\n  %a = f32[8]{0} parameter(0)\n}\n"
+    text += "ENTRY %main (s: f32[8]) -> f32[8] {\n  %s = f32[8]{0} parameter(0)\n"
+    text += f"  %add.1 = {kernel}\n  %add.2 = {kernel}\n}}"
+    listing = tmp_path / "1798-add.1-66-schedule-analysis_final_bundles.txt"
+    listing.write_text("Schedule analysis:\n\ttotal scheduled bundles:    50\n")
+    assert hlo.Module(text, listings.bundles(tmp_path)).whole()["issued"] == 2 * 6 * 50
+    assert math.isnan(hlo.Module(text, {"other": 1}).whole()["issued"])
+
+
+PTX = """.visible .entry add_1(
+\t.reg .b32 %r<9>;
+\tmov.b64 \t%rd1, 0;
+\t@%p1 bra \t$L__BB0_2;
+$L__BB0_1:
+\tadd.s64 \t%rd1, %rd1, 256;
+\tcvt.u32.u64 \t%r1, %rd1;
+\tsetp.ne.b32 \t%p2, %r1, 1792;
+\t@%p2 bra \t$L__BB0_1;
+$L__BB0_2:
+\tret;
+"""
+
+
+def test_instructions_count_for_each_thread_and_each_trip(tmp_path):
+    (tmp_path / "m.1.ptx").write_text(PTX)
+    (tmp_path / "m.thunk_sequence.txt").write_text(
+        "kernel=add_1, profile_annotation=add.1, launch dimensions=blocks: {5, 2, 1}, "
+        "threads/block: {32, 1, 1}"
+    )
+    assert listings.instructions(tmp_path) == {"add.1": 320 * (3 + 7 * 4)}
+    assert math.isnan(listings.executed(PTX.replace("1792", "%r8")))
+
+
+def test_the_slower_measure_is_the_estimate():
+    assert chips.picoseconds("gpu", {"issued": 33.45, "bytes": 6.7}) == pytest.approx(2)
+    assert chips.picoseconds("tpu", {"issued": 0.06, "cycles": 0.03}) == pytest.approx(40)
 
 
 def test_libtpu_is_not_loaded_without_its_settings_or_with_a_network(monkeypatch):
