@@ -16,7 +16,7 @@ from rcadjax.base import Array, PyTree, is_eager, x64_enabled
 from rcadjax.ensemble.backends import Backend
 from rcadjax.ensemble.devices import constrain, num_devices, padded, share
 from rcadjax.ensemble.moments import merge, where_rows
-from rcadjax.ensemble.plan import Plan, even_size
+from rcadjax.ensemble.plan import Plan
 
 
 class Block(NamedTuple):
@@ -64,7 +64,7 @@ def _sweep(
 
     The last block overlaps the one before instead of being shorter, so the loop compiles once.
     """
-    size = even_size(count, plan.block)
+    size = plan.block_for(count)
 
     def block(rows: PyTree, start: Array, skip: Array) -> Block:
         index = first + start + jnp.arange(size, dtype=jnp.int32)
@@ -210,4 +210,4 @@ def rows_computed(count: int, plan: Plan) -> int:
     if plan.threads > 1:
         size = _share_size(count, plan)
         parts = -(-count // size)
-    return parts * (size + -size % even_size(size, plan.block))
+    return parts * (size + -size % plan.block_for(size))

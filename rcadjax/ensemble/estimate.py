@@ -156,7 +156,8 @@ class Job:
         each = min(plan.share if plan.on_cpu else plan.block, affordable, -(-count // workers))
         step_work = (each * plan.cost.work + _STEP_OVERHEAD) * sweeps(sampler, layout, 1)
         stride = even_size(max(self.num_steps, 1), max(1, int(budget / step_work)))
-        return even_size(count, each * workers), stride
+        size = even_size(count, each * workers)
+        return size if plan.on_cpu else workers * plan.filling_lanes(-(-size // workers)), stride
 
     def steps_taken(self, progress: Progress) -> int:
         """By all the particles together."""

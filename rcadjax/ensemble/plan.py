@@ -41,6 +41,15 @@ class Plan:
     def on_cpu(self) -> bool:
         return self.backend.name == "cpu"
 
+    def block_for(self, count: int) -> int:
+        """The size of the equal blocks that `count` particles step in."""
+        return min(count, self.filling_lanes(even_size(count, self.block)))
+
+    def filling_lanes(self, count: int) -> int:
+        """A TPU lays particles along its lanes, which is faster, only if they fill them."""
+        lanes = self.backend.tile[1] if self.backend.tile else 1
+        return count + -count % lanes if self.block % lanes == 0 else count
+
     @property
     def compiler_options(self) -> Options:
         """Options for our own programs only. Inside a user's jit, theirs apply."""
@@ -135,7 +144,9 @@ def _plan(
         backend = dataclasses.replace(
             backend, scatters=backend.scatters and layout.size >= _SCATTERED
         )
-        return Plan(mesh, backend, cost, max(1, backend.block_bytes // row_bytes), num_particles, 1)
+        block, tile = max(1, backend.block_bytes // row_bytes), backend.tile
+        block -= block % tile[1] if tile and block >= tile[1] else 0
+        return Plan(mesh, backend, cost, block, num_particles, 1)
     # A shared matrix is read once for each block, so it calls for larger ones.
     fewest = 1 if cost.matrix < 2**12 else 64 if cost.matrix < 2**18 else 256
     if cost.matrix >= _UNCACHED_MATRIX:

@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 import rcadjax
+from rcadjax.density.positions import Layout
 from rcadjax.ensemble import backends, devices, plan
+from rcadjax.ensemble.footprint import Footprint
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
 from tests.helpers import normals, quadratic
@@ -23,7 +25,7 @@ def on_each_backend(monkeypatch, work):
     """In blocks of a few particles, of which the last overlaps, and which do not fill a tile."""
     expected = jax.device_get(work())
     monkeypatch.setattr(plan, "_SCATTERED", 1)
-    for platform, tile in (("gpu", None), ("tpu", (1, 16))):
+    for platform, tile in (("gpu", None), ("tpu", (2, 6))):
         small = getattr(backends, platform.upper())
         small = dataclasses.replace(small, block_bytes=700, tile=tile)
         monkeypatch.setattr(backends, platform.upper(), small)
@@ -60,6 +62,16 @@ def test_the_path_is_the_same_to_rounding(monkeypatch, x64, name, d, options):
 
     for found, expected in on_each_backend(monkeypatch, work):
         np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_a_tpus_blocks_fill_its_lanes(monkeypatch):
+    monkeypatch.setattr(devices, "platform", lambda _: "tpu")
+
+    def block(count, d):
+        layout = Layout.of(np.zeros(d, np.float32))
+        return plan.make_plan(Footprint(d, d, 0, False), layout, None, count, 1).block_for(count)
+
+    assert [block(10**6, 1000), block(300, 1000), block(1000, 10**5)] == [4096, 300, 40]
 
 
 def framed(sampler, dense, held=()):
