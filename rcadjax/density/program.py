@@ -127,6 +127,8 @@ def _jaxpr_key(jaxpr: Any, differentiated: bool) -> Hashable:
 
 
 def _outline(key: Any) -> str:
+    if isinstance(key, Identity) and isinstance(key.value, ClosedJaxpr):
+        return _outline(_jaxpr_key(key.value.jaxpr, False))
     if isinstance(key, tuple):
         return f"({' '.join(filter(None, map(_outline, key)))})".removeprefix("()")
     if isinstance(key, jax.core.ShapedArray):

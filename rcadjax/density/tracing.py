@@ -46,6 +46,11 @@ class Traced:
         return self.result.unflatten(self.program(*self.arrays, *scalars, *inputs))
 
     @property
+    def all_arrays(self) -> list[Any]:
+        """With those that stay in the program, where a jitted function in a loop captured them."""
+        return [*self.arrays, *filter(np.ndim, _held_values(self.program.jaxpr))]
+
+    @property
     def result_size(self) -> int:
         return sum(variable.aval.size for variable in self.program.jaxpr.outvars)
 

@@ -40,7 +40,10 @@ def mark(value: Traced | PyTree) -> Record:
     scalars = [
         _sketch(one) for name in sorted(value.scalars) for one in np.array(value.scalars[name])
     ]
-    numbers = [*map(_sketch, value.arrays), np.concatenate([np.zeros((3, 0)), *scalars], axis=1)]
+    numbers = [
+        *map(_sketch, value.all_arrays),
+        np.concatenate([np.zeros((3, 0)), *scalars], axis=1),
+    ]
     form = hashlib.sha256(value.program.outline().encode()).hexdigest()
     return {"tracer": _TRACER, "form": form, "numbers": numbers}
 

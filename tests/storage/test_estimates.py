@@ -141,6 +141,18 @@ def test_another_run_is_refused_and_the_folder_left_whole(calls, tmp_path):
     assert contents(tmp_path) == before
 
 
+def test_data_are_seen_in_a_jitted_function_in_a_loop(tmp_path):
+    def sampler(data, power=2):
+        data = jnp.asarray(data)
+        misfit = jax.jit(lambda a: jnp.mean((a - data) ** power))
+        return rcadjax.rcad_u(lambda p: -jax.lax.map(misfit, p["b"]).sum(), 0.05)
+
+    assert_equal(go(tmp_path, sampler=sampler(DATA)), go(tmp_path, sampler=sampler(DATA)))
+    for other in (sampler(ONE_ROW), sampler(DATA, 4)):
+        with pytest.raises(ValueError, match="logdensity"):
+            go(tmp_path, sampler=other)
+
+
 def test_data_that_differ_by_rounding_are_the_same(tmp_path):
     rounded = rcadjax.rcad_u(model(DATA * np.float32(1 + 2e-7)), 0.05)
     assert_equal(go(tmp_path), go(tmp_path, sampler=rounded))
