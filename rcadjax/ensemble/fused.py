@@ -73,8 +73,11 @@ def _noise(kernel: Kernel, key: Array, step: Array) -> PyTree:
 
 
 def _stored(kernel: Kernel, state: State) -> State:
-    """Keep later sums out of a TPU's update. It would be cut in two, and make each normal twice."""
-    if isinstance(kernel.sampler.noise, Gaussian):
+    """Keep later sums out of a TPU's update, if it has too many results to take them.
+
+    It would be cut in two, and each part would make the normals.
+    """
+    if isinstance(kernel.sampler.noise, Gaussian) and state.memory is not None:
         x, v, g = lax.optimization_barrier(state[:3])
         return state._replace(position=x, velocity=v, memory=g)
     return state
