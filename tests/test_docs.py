@@ -77,8 +77,9 @@ def test_the_site_has_every_public_name_and_fails_on_a_broken_link(project):
         call(*build, cwd=project)
 
 
-def check_first_example(python, site, **options):
-    out = call(python, "-c", examples(PAGES[0])[0] + "\nprint(rcadjax.__file__)", **options)
+def check_readme(python, site, **options):
+    script = "\n".join([*examples(PAGES[0]), "print(rcadjax.__file__)"])
+    out = call(python, "-c", script, **options)
     assert "Converged" in out
     installed = pathlib.Path(out.splitlines()[-1])
     assert installed.is_relative_to(site)
@@ -87,21 +88,21 @@ def check_first_example(python, site, **options):
 
 @pytest.mark.install
 @pytest.mark.study
-def test_a_wheel_in_an_empty_environment_runs_the_first_example(project, tmp_path):
+def test_a_wheel_in_an_empty_environment_runs_the_readme(project, tmp_path):
     call(sys.executable, "-m", "build", "--wheel", project)
     call(sys.executable, "-m", "venv", tmp_path / "empty")
     python = tmp_path / "empty" / "bin" / "python"
     call(python, "-m", "pip", "install", next((project / "dist").glob("*.whl")))
-    check_first_example(python, tmp_path / "empty", cwd=tmp_path)
+    check_readme(python, tmp_path / "empty", cwd=tmp_path)
 
 
 @pytest.mark.install
 @pytest.mark.study
-def test_a_copy_installed_from_git_runs_the_first_example(project, tmp_path):
+def test_a_copy_installed_from_git_runs_the_readme(project, tmp_path):
     git = ["git", "-C", project, "-c", "user.name=test", "-c", "user.email=test@example.org"]
     for command in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Test"]):
         call(*git, *command)
     site, requirement = tmp_path / "site", f"git+{project.as_uri()}"
     call(sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, requirement)
     environment = {**os.environ, "PYTHONPATH": str(site)}
-    check_first_example(sys.executable, site, cwd=tmp_path, env=environment)
+    check_readme(sys.executable, site, cwd=tmp_path, env=environment)
