@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import importlib
 import importlib.util
 import math
 import pickle
@@ -13,6 +12,7 @@ import jax
 import numpy as np
 
 from rcadjax.base import PyTree, warn
+from rcadjax.density.host import pickling
 from rcadjax.density.positions import Layout
 from rcadjax.inference import corner, outputs, summary, to_arviz
 from rcadjax.inference.state import Outcome, Weighed
@@ -162,10 +162,8 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         """The sampler holds the model, so it is stored apart: the draws must not depend on it."""
-        pickler = importlib.import_module(
-            "cloudpickle" if importlib.util.find_spec("cloudpickle") else "pickle"
-        )
-        return {**vars(self), "sampler": _if_possible(pickler.dumps, self.sampler)}
+        dumps = pickling.dumps if importlib.util.find_spec("cloudpickle") else pickle.dumps
+        return {**vars(self), "sampler": _if_possible(dumps, self.sampler)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         sampler = state["sampler"]

@@ -2,10 +2,8 @@
 
 import concurrent.futures as futures
 import hashlib
-import importlib
 import io
 import pickle
-import traceback
 import types
 import uuid
 from typing import Any, Self
@@ -13,32 +11,11 @@ from typing import Any, Self
 import numpy as np
 
 from rcadjax.density.host.calls import Answer, Model, Request, Tick, join
+from rcadjax.density.host.pickling import dump, dumps, portable, require
 
 # The models that this process holds as an executor's worker, oldest first.
 _MODELS: dict[str, Model] = {}
 _MODELS_KEPT = 4
-
-
-def require(name: str) -> types.ModuleType:
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise ImportError(
-            f"Worker processes need {name}: install rcadjax with its `host` extra."
-        ) from error
-
-
-def dumps(value: Any) -> bytes:
-    return require("cloudpickle").dumps(value)
-
-
-def portable(error: Exception) -> Exception:
-    """The exception itself, if another process can rebuild it."""
-    try:
-        pickle.loads(dumps(error))
-    except Exception:
-        return RuntimeError("".join(traceback.format_exception(error)))
-    return error
 
 
 class Evaluator:
@@ -82,7 +59,7 @@ class Remote(Evaluator):
 
     def _pickle(self, file: Any) -> None:
         try:
-            require("cloudpickle").dump(self.model, file, protocol=5)
+            dump(self.model, file)
         except Exception as error:
             raise TypeError(
                 f"The model cannot be sent to a worker ({error}). Open files, locks and "

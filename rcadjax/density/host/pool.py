@@ -17,7 +17,8 @@ import numpy as np
 
 from rcadjax.base import warn
 from rcadjax.density.host.calls import Answer, Model, Request, Tick, invalid, join
-from rcadjax.density.host.evaluators import Remote, require
+from rcadjax.density.host.evaluators import Remote
+from rcadjax.density.host.pickling import require
 from rcadjax.density.host.worker import Died, Worker
 from rcadjax.machine import num_cores
 

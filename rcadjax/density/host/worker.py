@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from rcadjax.density.host.calls import Answer, Request
-from rcadjax.density.host.evaluators import dumps, portable, require
+from rcadjax.density.host.pickling import dumps, portable, require
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
