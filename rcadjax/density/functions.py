@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 
 from rcadjax.base import PyTree, is_eager, is_traced, node, static
 from rcadjax.density import tracing
+from rcadjax.density.jaxprs import make_jaxpr
 from rcadjax.density.program import Identity, Program
 from rcadjax.density.tracing import Traced
 
@@ -59,7 +60,7 @@ def _like(leaf: Any) -> jax.ShapeDtypeStruct:
 
 
 def _read(structure: Any, leaves: Any) -> _Reading:
-    closed, _ = tracing.make_jaxpr(lambda call, x: call(x), *structure.unflatten(leaves))
+    closed, _ = make_jaxpr(lambda call, x: call(x), *structure.unflatten(leaves))
     if any(map(is_traced, closed.consts)):
         return None
     captured = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]

@@ -1,7 +1,8 @@
 """A float32 model evaluated again in float64, to see whether the dtype changes the answer."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -46,21 +47,26 @@ def in_float64(density: Density, layout: Layout) -> Callable[[np.ndarray], np.nd
             return jax.numpy.reshape(value, ()).astype(np.float64)
 
     try:
-        with jax.enable_x64(True), jax.default_device(_device()):
+        with native_float64():
             traced = tracing.trace(scalar, function.call, wide.example(), False, _unrounded)
     except Exception:  # such as a scan whose carry is float32 by name
         return None
 
     def evaluate(x: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True), jax.default_device(_device()):
+        with native_float64():
             return np.asarray(_values(traced, wide.unflatten(x.astype(np.float64))))
 
     return evaluate
 
 
-def _device() -> jax.Device | None:  # type: ignore[name-defined]
-    """A TPU has no float64 of its own."""
-    return jax.local_devices(backend="cpu")[0] if jax.default_backend() == "tpu" else None
+@contextlib.contextmanager
+def native_float64() -> Iterator[None]:
+    """Turn x64 on, and leave a TPU for the CPU, since it has no float64 of its own."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(True))
+        if jax.default_backend() == "tpu":
+            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
 
 
 @jax.jit

@@ -6,27 +6,24 @@ function reaches them, and no cache can hold old data.
 
 import dataclasses
 import functools
-import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, DebugInfo, DropVar, Jaxpr, Literal, Var, jaxprs_in_params
-from jax.interpreters import partial_eval
+from jax.extend.core import DropVar, Jaxpr, Literal, Var
 
 from rcadjax import loops
-from rcadjax.base import PyTree, is_eager, node, static
+from rcadjax.base import PyTree, node, static
 from rcadjax.density import meshes
+from rcadjax.density.jaxprs import held_values, make_jaxpr
 from rcadjax.density.program import Program
 
 # Beyond this many, unpacking a model's Python floats would take longer than compiling them in.
 _MOST_SCALARS = 1024
 # Operations that XLA fuses for nothing, and whose results would cost memory traffic to store.
 _FREE = ("broadcast_in_dim", "convert_element_type", "iota", "reshape", "slice", "squeeze")
-_UNNAMED = DebugInfo("rcadjax", "the function", None, None)
 
 
 @node
@@ -48,7 +45,7 @@ class Traced:
     @property
     def all_arrays(self) -> list[Any]:
         """With those that stay in the program, where a jitted function in a loop captured them."""
-        return [*self.arrays, *filter(np.ndim, _held_values(self.program.jaxpr))]
+        return [*self.arrays, *filter(np.ndim, held_values(self.program.jaxpr))]
 
     @property
     def result_size(self) -> int:
@@ -62,66 +59,6 @@ def signature(example: PyTree) -> Any:
 
 def _unpack(scalars: dict[str, Any]) -> list[Any]:
     return [scalar for name in sorted(scalars) for scalar in jnp.unstack(scalars[name])]
-
-
-def _held_values(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
-        for inner in jaxprs_in_params(equation.params):
-            yield from _held_values(inner)
-        yield from getattr(equation.params.get("jaxpr"), "consts", ())
-    yield from (atom.val for atom in jaxpr.outvars if isinstance(atom, Literal))
-
-
-def _forget_conversions(closed: Any) -> bool:
-    """Make JAX convert afresh the NumPy arrays that this trace read. Say if there were any.
-
-    While any trace holds JAX's 32-bit copy of an array, JAX hands out that copy again, even once
-    the array has changed or x64 is on. It remembers the copy through a weak reference, whose
-    callback drops that one entry. Compiled programs are not touched.
-    """
-    found = False
-    for value in (*closed.consts, *_held_values(closed.jaxpr)):
-        if isinstance(value, np.ndarray):
-            for reference in weakref.getweakrefs(value):
-                callback = getattr(reference, "__callback__", None)
-                if callback is not None and type(callback).__module__ == "nanobind":
-                    callback(reference)
-                    found = True
-    return found
-
-
-def _staged(function: Callable[..., PyTree], leaves: list[Any]) -> tuple[Any, Any]:
-    """`jax.make_jaxpr` builds a jit first, which takes longer than tracing a small model does."""
-    direct = getattr(partial_eval, "trace_to_jaxpr_dynamic", None)
-    if direct is None or not is_eager(leaves) or not jax.sharding.get_abstract_mesh().empty:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*leaves)
-        return closed, jax.tree.structure(shapes)
-    structures = []
-
-    def flat(*leaves: Any) -> list[Any]:
-        results, structure = jax.tree.flatten(function(*leaves))
-        structures.append(structure)
-        return results
-
-    wrapped = linear_util.wrap_init(flat, debug_info=_UNNAMED)
-    jaxpr, _, consts = direct(wrapped, list(map(jax.typeof, leaves)))
-    return ClosedJaxpr(jaxpr, consts), structures[0]
-
-
-def make_jaxpr(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Any, Any]:
-    """`jax.make_jaxpr` with the result's structure, past what JAX remembers of earlier traces."""
-    # JAX would keep the arguments' structure for good, and with it any function that it holds.
-    leaves, structure = jax.tree.leaves(arguments), jax.tree.structure(arguments)
-
-    def attempt() -> tuple[Any, Any]:
-        return _staged(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), leaves)
-
-    closed, result = attempt()
-    if _forget_conversions(closed):
-        del closed
-        return attempt()
-    return closed, result
 
 
 def _holds_data(equation: Any) -> bool:

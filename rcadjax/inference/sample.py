@@ -7,7 +7,6 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from rcadjax.base import (
@@ -21,7 +20,7 @@ from rcadjax.base import (
     with_own_transfers,
 )
 from rcadjax.density.host.model import HostDensity
-from rcadjax.density.precision import in_float64
+from rcadjax.density.precision import in_float64, native_float64
 from rcadjax.ensemble.devices import outside_any_mesh
 from rcadjax.inference import arguments, forecast, stages
 from rcadjax.inference.problem import OutOfBudget, Problem
@@ -126,7 +125,7 @@ def sample(
     with contextlib.ExitStack() as stack:
         if isinstance(model, HostDensity):
             stack.enter_context(model.channel.keeping_settings())
-            stack.enter_context(jax.enable_x64(True))
+            stack.enter_context(native_float64())
         store = Checkpoint(problem, checkpoint)
         run, outcome = store.resume()
         if outcome is None or run.stage != Stage.DONE:

@@ -16,6 +16,7 @@ import pytest
 from jax.tree_util import Partial
 
 import rcadjax
+from rcadjax.density import jaxprs
 from tests.helpers import assert_moments, evolve, finish, quadratic, start_python
 
 
@@ -263,3 +264,21 @@ def test_a_custom_derivative_rule_is_never_an_old_one():
         )(1.0)
 
     assert (slope(1.0), slope(3.0)) == pytest.approx((-1, -3))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow
+def test_data_are_fresh_with_a_jax_that_keeps_its_copies_another_way(dtype, monkeypatch):
+    assert jaxprs._can_forget()
+    monkeypatch.setattr(jaxprs, "_forget_conversions", lambda _: False)
+    monkeypatch.setattr(jaxprs, "_can_forget", functools.cache(jaxprs._can_forget.__wrapped__))
+    vector, number = np.zeros(4, dtype), np.zeros((), dtype)
+
+    def logdensity(x):
+        return quadratic(x - vector - number) / 4
+
+    theirs = jax.jit(logdensity)
+    for value in (0, 1, 2):
+        theirs(0.0)  # its trace holds JAX's copies of the arrays
+        vector.fill(value), number.fill(value)
+        assert centre(logdensity) == pytest.approx(2 * value, abs=1e-4)

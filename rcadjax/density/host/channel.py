@@ -18,6 +18,10 @@ from rcadjax.density.host.evaluators import Evaluator
 _Errand = tuple[Callable[[], Any], futures.Future[Any]]
 
 
+def _settings() -> tuple[bool, Any]:
+    return x64_enabled(), getattr(jax.config, "jax_default_device", None)
+
+
 class Channel:
     """Counts evaluations, and carries the model's exception past JAX, which would lose its cause.
 
@@ -45,8 +49,8 @@ class Channel:
         return other
 
     def evaluate(self, request: Request) -> Answer:
-        x64, errors = getattr(self._caller, "settings", (x64_enabled(), np.geterr()))
-        with self._lock, jax.enable_x64(x64), np.errstate(**errors):
+        x64, device, errors = getattr(self._caller, "settings", (*_settings(), np.geterr()))
+        with self._lock, jax.enable_x64(x64), jax.default_device(device), np.errstate(**errors):
             answer = self.evaluator(request, self.tick)
             for channel in filter(None, (self, self._origin)):
                 channel.num_evaluations += len(request.points)
@@ -54,12 +58,12 @@ class Channel:
 
     @contextlib.contextmanager
     def keeping_settings(self) -> Iterator[None]:
-        """On this thread, the model sees the caller's x64 and NumPy settings, not ours.
+        """On this thread, the model sees the caller's JAX and NumPy settings, not ours.
 
         NumPy's warnings are the exception, since a search tries absurd points on purpose.
         """
         errors = {kind: "ignore" if way == "warn" else way for kind, way in np.geterr().items()}
-        self._caller.settings = x64_enabled(), errors
+        self._caller.settings = *_settings(), errors
         try:
             yield
         finally:
@@ -88,7 +92,7 @@ class Channel:
         that the model opened here.
         """
         requests: queue.SimpleQueue[_Errand | None] = queue.SimpleQueue()
-        x64, device = x64_enabled(), getattr(jax.config, "jax_default_device", None)
+        x64, device = _settings()
 
         def run() -> T:
             try:

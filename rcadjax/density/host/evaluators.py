@@ -1,16 +1,17 @@
 """Where a host model runs: in this process, or on the user's executor. `pool` has the third way."""
 
-import concurrent.futures as futures
 import hashlib
 import io
 import pickle
 import types
 import uuid
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import numpy as np
 
 from rcadjax.density.host.calls import Answer, Model, Request, Tick, join
+from rcadjax.density.host.executors import Executor
 from rcadjax.density.host.pickling import dump, dumps, portable, require
 
 # The models that this process holds as an executor's worker, oldest first.
@@ -67,8 +68,9 @@ class Remote(Evaluator):
             ) from error
 
 
-def _work(_: str, token: str, payload: bytes | None, request: bytes) -> bytes | None:
+def _work(task: tuple[str, str, bytes | None, bytes]) -> bytes | None:
     """Evaluate a share of the points, or return None to ask for the model."""
+    _, token, payload, request = task
     if payload is not None and token not in _MODELS:
         _MODELS[token] = pickle.loads(payload)
         for stale in list(_MODELS)[:-_MODELS_KEPT]:
@@ -83,66 +85,45 @@ def _work(_: str, token: str, payload: bytes | None, request: bytes) -> bytes | 
         raise
 
 
-def _gather(pending: list[futures.Future[Any]], sizes: list[int], tick: Tick) -> list[Any]:
-    try:
-        for future in futures.as_completed(pending):
-            if future.result() is not None:
-                tick(sizes[pending.index(future)])
-        return [future.result() for future in pending]
-    except futures.BrokenExecutor as error:
-        raise RuntimeError(
-            "A worker process died while it loaded or ran the model: it crashed, exited or ran "
-            "out of memory. An executor does not say at which point; `workers=2` in its place will."
-        ) from error
-    finally:
-        for future in pending:
-            future.cancel()
-
-
 class OnExecutor(Remote):
     """A worker is sent the model when it reports not having it."""
 
-    def __init__(self, model: Model, executor: futures.Executor) -> None:
+    def __init__(self, model: Model, executor: Any) -> None:
         super().__init__(model)
-        self._executor, self._threads = executor, isinstance(executor, futures.ThreadPoolExecutor)
+        self._executor = Executor(executor)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Evaluator, (self.model,)  # the executor stays behind
 
     def refresh(self) -> None:
-        if not self._threads:
+        if not self._executor.shares_memory:
             super().refresh()
 
     def __call__(self, request: Request, tick: Tick) -> Answer:
-        count, submit = len(request.points), self._executor.submit
-        rows = np.array_split(np.arange(count), min(count, self._num_shares()))
-        shares, sizes = list(map(request.part, rows)), list(map(len, rows))
-        if self._threads:
-            return join(_gather([submit(self.model, share) for share in shares], sizes, tick))
+        count, executor = len(request.points), self._executor
+        rows = np.array_split(np.arange(count), min(count, 2 * executor.num_workers))
+        shares, results = list(map(request.part, rows)), {}
 
-        def attempt(indices: list[int], payload: bytes | None) -> list[int]:
-            """Submit these shares, and return the ones whose worker lacked the model."""
-            # The fresh argument keeps Dask from answering a repeated task out of its cache.
-            pending = [
-                submit(_work, uuid.uuid4().hex, self._token, payload, dumps(shares[i]))
-                for i in indices
-            ]
-            found = _gather(pending, [sizes[i] for i in indices], tick)
-            results.update(zip(indices, found, strict=True))
-            return [i for i in indices if results[i] is None]
+        def work(function: Callable[[Any], Any], tasks: dict[int, Any]) -> list[int]:
+            """Hand out these shares, and return the ones whose worker lacked the model."""
+            for i, result in executor.results(function, tasks):
+                if result is not None:
+                    results[i] = result if executor.shares_memory else pickle.loads(result)
+                    tick(len(rows[i]))
+            return [i for i in tasks if i not in results]
 
-        results: dict[int, Any] = {}
-        missed = attempt(list(range(len(shares))), None)
+        def send(indices: Iterable[int], payload: bytes | None) -> list[int]:
+            # The fresh first item keeps Dask from answering a repeated task out of its cache.
+            tasks = {i: (uuid.uuid4().hex, self._token, payload, dumps(shares[i])) for i in indices}
+            return work(_work, tasks)
+
+        if executor.shares_memory:
+            missed = work(self.model, dict(enumerate(shares)))
+        else:
+            missed = send(range(len(shares)), None)
         # Offer the model to twice as many tasks each round, so that most never carry it.
         offers = 1
         while missed:
-            attempt(missed[:offers], self._payload())
-            missed, offers = attempt(missed[offers:], None), 2 * offers
-        return join([pickle.loads(results[i]) for i in range(len(shares))])
-
-    def _num_shares(self) -> int:
-        """Two shares a worker, where the executor tells how many it has."""
-        executor: Any = self._executor
-        if hasattr(executor, "_client"):  # Dask
-            return 2 * max(1, sum(executor._client.nthreads().values()))
-        return 2 * (getattr(executor, "num_workers", 0) or getattr(executor, "_max_workers", 32))
+            send(missed[:offers], self._payload())
+            missed, offers = send(missed[offers:], None), 2 * offers
+        return join([results[i] for i in range(len(shares))])

@@ -6,7 +6,6 @@ import os
 import pathlib
 import weakref
 from collections.abc import Callable
-from concurrent.futures import Executor
 from typing import Any, NoReturn, Self
 
 import jax
@@ -244,7 +243,7 @@ def host(
     logdensity: LogDensity,
     vectorized: bool = False,
     workers: int = 1,
-    executor: Executor | None = None,
+    executor: Any = None,
     *,
     timeout: float | None = None,
     workdir: str | os.PathLike[str] | bool | None = None,
@@ -258,7 +257,8 @@ def host(
         logdensity: takes one position and returns a number.
         vectorized: the model takes positions with a leading batch axis and returns one value each.
         workers: evaluate in this many processes. Needs `rcadjax[host]`.
-        executor: evaluate on a `concurrent.futures` executor, which stays yours to shut down.
+        executor: evaluate on a `concurrent.futures` executor or any pool with `map`, such as
+            multiprocessing's or schwimmbad's. It stays yours to shut down.
         timeout: the most seconds for one call of the model. A point that takes longer, or that
             crashes its worker, counts as invalid.
         workdir: run each worker in a new folder of its own, for a model that writes files of fixed
@@ -271,8 +271,6 @@ def host(
     workers = check_count("workers", workers)
     if executor is not None and workers != 1:
         raise ValueError("Pass `workers` or `executor`, not both: an executor has its own workers.")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"`executor` must be a concurrent.futures executor, not {executor!r}.")
     limit = None if timeout is None else check_positive("timeout", timeout)
     model, options = Model(logdensity, bool(vectorized)), Options(workers, limit, _folder(workdir))
     evaluator = Evaluator(model)

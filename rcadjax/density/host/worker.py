@@ -39,21 +39,35 @@ class _WorkerTraceback(Exception):
     """Shown as the cause of an exception that was raised in a worker."""
 
 
-def _follow(owner: int, scratch: pathlib.Path) -> None:
-    while os.getppid() == owner:
-        time.sleep(0.2)
+def _thread_limits(share: int) -> dict[str, str]:
+    """At most a worker's share of the cores, and no more than the user has allowed."""
+    limits = {}
+    for name in _THREAD_VARIABLES:
+        theirs = os.environ.get(name) or os.environ.get("OMP_NUM_THREADS", "")  # as BLAS reads them
+        first = theirs.split(",")[0].strip()
+        limits[name] = str(min(share, int(first) or share) if first.isdigit() else share)
+    return limits
+
+
+def _follow(owner: int, lifeline: Connection, scratch: pathlib.Path) -> None:
+    """End with the owner. `getppid` never changes on Windows, and a fork may hold the pipe."""
+    with contextlib.suppress(OSError):
+        while os.getppid() == owner and not lifeline.poll(0.2):
+            pass
     shutil.rmtree(scratch, ignore_errors=True)
     if os.name == "posix":
         os.killpg(0, signal.SIGKILL)
     os._exit(1)
 
 
-def _serve(pipe: Connection, owner: int, counter: pathlib.Path, folder: str | None) -> None:
+def _serve(
+    pipe: Connection, lifeline: Connection, owner: int, counter: pathlib.Path, folder: str | None
+) -> None:
     if os.name == "posix":
         os.setsid()  # so that the programs which the model starts can be killed with it
         os.set_inheritable(pipe.fileno(), False)
     multiprocessing.current_process().daemon = False  # the model may have processes of its own
-    threading.Thread(target=_follow, args=(owner, counter.parent), daemon=True).start()
+    threading.Thread(target=_follow, args=(owner, lifeline, counter.parent), daemon=True).start()
     sys.path[:] = map(os.path.abspath, sys.path)
     home, done = os.getcwd(), np.asarray(np.memmap(counter, np.int64, "r+"))
 
@@ -89,15 +103,17 @@ class Worker:
         self.loading, self.started = True, 0.0  # when its present evaluation began
         counter.write_bytes(bytes(8))
         self.pipe, theirs = multiprocessing.Pipe()
+        lifeline, self._lifeline = multiprocessing.Pipe(duplex=False)  # nothing is ever sent
         context = require("loky.backend").get_context("loky")
         self._process = context.Process(
             target=_serve,
-            args=(theirs, os.getpid(), counter, folder),
-            env=dict.fromkeys(_THREAD_VARIABLES, str(threads)),
+            args=(theirs, lifeline, os.getpid(), counter, folder),
+            env=_thread_limits(threads),
             daemon=True,
         )
         self._process.start()
         theirs.close()
+        lifeline.close()
 
     @property
     def alive(self) -> bool:
@@ -149,3 +165,4 @@ class Worker:
                 os.killpg(self._process.pid, signal.SIGKILL)
         self._process.join()
         self.pipe.close()
+        self._lifeline.close()

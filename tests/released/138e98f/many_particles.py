@@ -19,11 +19,6 @@ assert abs(trace[-1].mean() - exact) < 0.025
 assert ensemble.step == 400 and ensemble.num_particles == 4000
 assert ensemble.velocity.shape == (4000, 4) and not ensemble.diverged.any()
 
-# The first particles alone go on as they do among the rest.
-few = jax.tree.map(lambda leaf: leaf[:10] if leaf.ndim else leaf, ensemble)
-alone, among = (rcadjax.run(sampler, e, 5)[0].position for e in (few, ensemble))
-assert jnp.allclose(alone, among[:10], atol=1e-3)
-
 mean, error, diverged = rcadjax.estimate(
     0,
     sampler,

@@ -24,3 +24,8 @@ advance = jax.jit(
 )
 ensemble = advance(copy.deepcopy(rcadjax.init(0, sampler, jnp.zeros((1000, 2)))))
 assert jnp.allclose(ensemble.position.mean(0), centres, atol=0.15)
+
+# The first particles alone go on as they do among the rest.
+few = jax.tree.map(lambda leaf: leaf[:10] if leaf.ndim else leaf, ensemble)
+alone, among = (rcadjax.run(sampler, e, 5)[0].position for e in (few, ensemble))
+assert jnp.allclose(alone, among[:10], atol=1e-3)

@@ -1,0 +1,91 @@
+"""The user's own pools, and what our workers inherit from their owner."""
+
+import multiprocessing.pool
+import os
+import textwrap
+
+import jax
+import numpy as np
+import pytest
+import schwimmbad
+
+import rcadjax
+from rcadjax.density.host.worker import Worker
+from tests.helpers import finish, normals, numpy_quadratic, start_python
+
+
+def gradient(model):
+    return rcadjax.init(0, rcadjax.rcad_o(model, 0.1), normals(50, 2)).state.memory
+
+
+class OnlyMap:
+    def map(self, function, tasks):
+        return map(function, tasks)
+
+
+@pytest.mark.parametrize("make", [OnlyMap, schwimmbad.SerialPool, multiprocessing.pool.ThreadPool])
+def test_any_pool_with_map(make):
+    model = rcadjax.host(numpy_quadratic, executor=make())
+    np.testing.assert_allclose(gradient(model), normals(50, 2), atol=1e-4)
+
+
+@pytest.mark.study
+def test_pools_of_processes_in_a_script(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        textwrap.dedent("""
+        import multiprocessing, os
+        import numpy as np, pytest, rcadjax, schwimmbad
+        from scipy.special import gammaln
+
+        def model(x):
+            if x[0] > 9:
+                os._exit(1)
+            return gammaln(1) - 0.5 * x @ x
+
+        pools = multiprocessing.Pool(2), schwimmbad.MultiPool(2)
+        for pool in pools:
+            with pool:
+                sampler = rcadjax.rcad_o(rcadjax.host(model, executor=pool), 0.1)
+                assert np.allclose(rcadjax.init(0, sampler, np.ones((8, 2))).state.memory, 1)
+                with pytest.raises(RuntimeError, match="worker process died"):
+                    sampler.init([10, 0])
+        """)
+    )
+    finish(start_python(script))
+
+
+@pytest.mark.slow
+def test_a_lower_limit_on_threads_is_kept(monkeypatch):
+    monkeypatch.setattr("rcadjax.density.host.pool.num_cores", lambda: 16)
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setenv("MKL_NUM_THREADS", "64")
+
+    def limit(index):
+        return float(os.environ[f"{['OMP', 'OPENBLAS', 'MKL'][int(index)]}_NUM_THREADS"])
+
+    with rcadjax.host(limit, workers=2) as model:
+        assert [model(index) for index in range(3)] == [1, 1, 8]
+
+
+@pytest.mark.slow
+def test_a_worker_ends_with_its_owners_pipe_though_its_parent_seems_alive(tmp_path):
+    """On Windows, that pipe is the only sign of the owner's death."""
+    (scratch := tmp_path / "scratch").mkdir()
+    worker = Worker(1, scratch / "done", None)
+    worker._lifeline.close()
+    worker._process.join(120)
+    assert not worker.alive and not scratch.exists()
+    worker.kill()
+
+
+def test_beside_a_tpu_sample_keeps_its_float64_on_the_cpu(monkeypatch):
+    theirs, ours = set(), set()
+    model = rcadjax.host(lambda x: theirs.add(jax.config.jax_default_device) or -x * x, True)
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(
+        "rcadjax.inference.forecast.show", lambda *_: ours.add(jax.config.jax_default_device)
+    )
+    assert rcadjax.sample(0, model, 1.0).converged
+    assert (ours, theirs) == ({jax.devices("cpu")[0]}, {None})
