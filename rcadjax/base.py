@@ -5,6 +5,9 @@ import dataclasses
 import functools
 import math
 import operator
+import os
+import pathlib
+import re
 import sys
 import warnings
 from collections.abc import Callable, Collection
@@ -118,6 +121,11 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
 
 def check_positive(name: str, value: Any) -> Any:
     """Return a positive scalar as a float, so that its type never causes a new compilation."""
+    if hasattr(value, "update") and hasattr(value, "init"):
+        raise TypeError(
+            f"`{name}` is an optimiser, which a sampler has no use for. Pass its learning rate, or "
+            "a schedule such as optax.constant_schedule(0.01)."
+        )
     if np.ndim(value) != 0:
         raise ValueError(
             f"`{name}` must be one number, not an array of shape {np.shape(value)}. "
@@ -136,6 +144,23 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def local_path(name: str, path: Any, reading: bool = False) -> pathlib.Path:
+    """A folder's absolute path. One that an address once led to can still be read."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"`{name}` must be a folder's path, not {path!r}.")
+    folder = pathlib.Path(os.fspath(path)).expanduser().absolute()
+    # A Path has dropped the second slash, and one letter is a Windows drive.
+    if re.match(r"[A-Za-z][\w+.-]+:[/\\]", os.fspath(path)) and not (reading and folder.is_dir()):
+        earlier = f" The work of an earlier call is in {folder}." * folder.is_dir()
+        raise ValueError(
+            f"`{name}` must be a folder on this machine, but {os.fspath(path)} is an address. "
+            f"Mount that storage and pass its path, or copy the folder there afterwards.{earlier}"
+        )
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"`{name}` must be a folder, but {folder} is a file.")
+    return folder
 
 
 def with_own_transfers(function: Function) -> Function:

@@ -61,19 +61,22 @@ def _needs_host(error: BaseException | None) -> bool:
 
 
 def as_scalar(value: Any, name: str) -> Any:
-    """Check what a log-density returned, and drop the axis of a shape (1,)."""
+    """Check the form of what a log-density returned, and drop the axis of a shape (1,)."""
     if isinstance(value, int | float):
         return value
     if not hasattr(value, "shape"):
         raise TypeError(
             f"`{name}` must return one number, not the {type(value).__name__} "
-            f"{jax.tree.map(lambda leaf: f'shape {jnp.shape(leaf)}', value)}. "
+            f"{jax.tree.map(lambda leaf: f'shape {np.shape(leaf)}', value)}. "
             "Return the log-density alone, or give `sample` (value, aux) with `has_aux=True`."
         )
     if value.shape not in ((), (1,)):
         raise ValueError(
             f"`{name}` must return one number, not an array of shape {value.shape}. Sum its terms."
         )
+    value = value.__jax_array__() if getattr(value, "__jax_array__", None) else value
+    if not isinstance(value, jax.Array | np.generic | np.ndarray):
+        raise TypeError(f"`{name}` returned a {type(value).__name__}. {_HOST_ADVICE}")
     if jnp.iscomplexobj(value):
         raise TypeError(f"`{name}` must return a real number, not {value.dtype}.")
     return value.reshape(()) if value.shape else value
@@ -148,12 +151,13 @@ class DeviceDensity:
         function = as_function(_WithArguments(self.function.call, args), self.name)
         return dataclasses.replace(self, function=function, has_aux=has_aux)
 
-    def bound(self, layout: Layout) -> "DeviceDensity":
+    def bound(self, layout: Layout, first: bool = False) -> "DeviceDensity":
         """The model as it is now, in a form that can key a compiled program."""
         if isinstance(self.function, Traced):
             return self
         apply = functools.partial(_evaluate, self.name, self.has_aux)
-        traced = self.function.trace(layout.example(), apply, self.name == "surrogate")
+        surrogate, checked = self.name == "surrogate", self.name if first else ""
+        traced = self.function.trace(layout.example(), apply, surrogate, checked)
         return dataclasses.replace(self, function=traced)
 
     def frozen(self, bound: Any) -> "DeviceDensity":

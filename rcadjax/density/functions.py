@@ -93,12 +93,18 @@ class Function:
         example: PyTree,
         apply: Callable[[Any, PyTree], PyTree] = lambda call, argument: call(argument),
         differentiated: bool = False,
+        checked_as: str = "",
     ) -> Traced:
-        """The function as it is now, for arguments like `example`, as `apply` calls it."""
+        """The function as it is now, for arguments like `example`, as `apply` calls it.
+
+        With a name to be `checked_as`, it is traced twice, to see that it has no chance in it.
+        """
         call, eager = self.call, is_eager(self)
         if self.snapshot is not None and self.snapshot.signature == tracing.signature(example):
             call = self.snapshot
-        traced = tracing.trace(apply, call, example, differentiated or not eager)
+        traced = tracing.trace(
+            apply, call, example, differentiated or not eager, checked_as=checked_as
+        )
         if eager and traced.arrays:
             return dataclasses.replace(traced, arrays=jax.device_put(traced.arrays))
         if not eager and call is self.call:

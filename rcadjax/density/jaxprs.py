@@ -3,17 +3,19 @@
 import contextlib
 import functools
 import gc
+import itertools
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import linear_util
 from jax.extend.core import ClosedJaxpr, DebugInfo, Literal, jaxprs_in_params
 from jax.interpreters import partial_eval
 
-from rcadjax.base import PyTree, is_eager
+from rcadjax.base import PyTree, is_eager, is_traced
 
 _UNNAMED = DebugInfo("rcadjax", "the function", None, None)
 
@@ -110,3 +112,44 @@ def make_jaxpr(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Any
         return _staged(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), leaves)
 
     return (_past_conversions if _can_forget() else _past_every_cache)(attempt)
+
+
+def repeats(closed: Any, function: Callable[..., PyTree], *arguments: PyTree) -> bool:
+    """Whether another trace of the function reads the same numbers as `closed`."""
+
+    def plain(value: Any) -> np.ndarray:
+        is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+        return np.asarray(jax.random.key_data(value) if is_key else value)
+
+    def same(first: Any, second: Any) -> bool:
+        if first is second or is_traced(first) or is_traced(second):
+            return True
+        with jax.core.eval_context():
+            return np.array_equal(plain(first), plain(second), equal_nan=True)
+
+    first, second = numbers(closed), numbers(make_jaxpr(function, *arguments)[0])
+    return len(first) == len(second) and all(map(same, first, second))
+
+
+def _is_float(variable: Any) -> bool:
+    return jnp.issubdtype(getattr(variable.aval, "dtype", int), jnp.inexact)
+
+
+def narrowest(jaxpr: Any, inputs: Sequence[Any], dtype: Any) -> tuple[int, str]:
+    """The bits of mantissa and the name of the coarsest float that `inputs` pass through."""
+    reached, found = set(inputs), (jnp.finfo(dtype).nmant, np.dtype(dtype).name)
+    for equation in jaxpr.eqns:
+        used = [not isinstance(atom, Literal) and atom in reached for atom in equation.invars]
+        if not any(used):
+            continue
+        reached.update(floats := list(filter(_is_float, equation.outvars)))
+        kinds = [jnp.finfo(variable.aval.dtype) for variable in floats]
+        found = min([found, *((kind.nmant, kind.dtype.name) for kind in kinds)])
+        if bits := equation.params.get("mantissa_bits"):
+            found = min(found, (bits, f"a mantissa of {bits} bits"))
+        for inner in jaxprs_in_params(equation.params):
+            # The operands of a call are its inputs. Those of a loop may end up in any.
+            variables, direct = inner.invars, equation.primitive.name not in ("scan", "while")
+            chosen = itertools.compress(variables[::-1], used[::-1]) if direct else variables
+            found = min(found, narrowest(inner, list(chosen), dtype))
+    return found

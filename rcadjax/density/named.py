@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
+import importlib
 import operator
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from rcadjax.base import AnyArray, PyTree, namespace
+from rcadjax.density.values import is_a
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -21,6 +22,7 @@ class Labelled:
     """
 
     __array_priority__ = 1000  # so that NumPy leaves `array + p` to this class
+    __pandas_priority__ = 5000  # and pandas leaves `series + p`
 
     def __init__(self, entries: dict[str, Any]) -> None:
         self._entries = entries
@@ -80,9 +82,24 @@ class Labelled:
         return f"Labelled({self._entries!r})"
 
 
+def _aligned(own: Labelled, other: Any) -> Any:
+    """The other operand, with any labels of its own in the order of ours."""
+    if isinstance(other, Labelled):
+        return (other[own.keys()] if set(other.keys()) == set(own.keys()) else other).values
+    if not is_pandas(other, "Series") or not all(isinstance(k, str) for k in other.index):
+        return other
+    if sorted(other.index) != sorted(own.keys()):
+        raise ValueError(
+            f"The position has the labels {own.keys()}, and meets a Series with "
+            f"{list(other.index)}. Give both the same labels, or use `.to_numpy()` on that Series."
+        )
+    other, values = other[own.keys()], own.values
+    return other if isinstance(values, np.ndarray) and values.ndim == 1 else other.to_numpy()
+
+
 def _on_values(operation: Callable[..., Any], reflected: bool = False) -> Callable[..., Any]:
-    def method(*operands: Any) -> Any:
-        arrays = [one.values if isinstance(one, Labelled) else one for one in operands]
+    def method(own: Labelled, *others: Any) -> Any:
+        arrays = [own.values, *(_aligned(own, other) for other in others)]
         return operation(*(arrays[::-1] if reflected else arrays))
 
     return method
@@ -96,7 +113,31 @@ for _name in ("neg", "pos", "abs", "lt", "le", "gt", "ge"):
 
 
 def is_pandas(value: Any, kind: str) -> bool:
-    return isinstance(value, getattr(sys.modules.get("pandas"), kind, ()))
+    return is_a(value, "pandas", kind)
+
+
+def _is_labelled(node: Any) -> bool:
+    return isinstance(node, Labelled)
+
+
+@functools.cache
+def has_labels(structure: Any) -> bool:
+    nodes = jax.tree.leaves(structure.unflatten([0] * structure.num_leaves), is_leaf=_is_labelled)
+    return any(map(_is_labelled, nodes))
+
+
+def as_pandas(tree: PyTree) -> PyTree:
+    """With a real Series for each labelled vector, or a DataFrame for a batch of them."""
+    pandas = importlib.import_module("pandas")
+
+    def convert(node: Any) -> Any:
+        if not _is_labelled(node):
+            return node
+        if node.ndim > 1:
+            return pandas.DataFrame(node.to_dict())
+        return pandas.Series(node.values, node.keys())
+
+    return jax.tree.map(convert, tree, is_leaf=_is_labelled)
 
 
 def is_dataclass(value: Any) -> bool:
@@ -161,18 +202,15 @@ def fields(tree: PyTree) -> Any:
 def labelled_like(example: PyTree, rows: PyTree) -> PyTree:
     """A DataFrame or matrix of positions, wherever `example` is labelled."""
 
-    def is_labelled(node: Any) -> bool:
-        return isinstance(node, Labelled)
-
     def convert(like: Any, given: Any) -> Any:
-        if not is_labelled(like) or is_labelled(given):
+        if not _is_labelled(like) or _is_labelled(given):
             return given
-        columns = given
-        if not hasattr(given, "keys"):
-            columns = dict(zip(like.keys(), np.asarray(given).T, strict=True))
-        return Labelled({label: np.asarray(columns[label]) for label in like.to_dict()})
+        columns = given.to_pandas() if is_a(given, "xarray", "DataArray") else given
+        if not hasattr(columns, "keys"):
+            columns = dict(zip(like.keys(), np.asanyarray(given).T, strict=True))
+        return Labelled({label: columns[label] for label in like.to_dict()})
 
     try:
-        return jax.tree.map(convert, example, adopt(rows, series=False), is_leaf=is_labelled)
+        return jax.tree.map(convert, example, adopt(rows, series=False), is_leaf=_is_labelled)
     except (KeyError, TypeError, ValueError):
         return rows  # the caller shows how the two differ

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from rcadjax.base import Array, T
+from rcadjax.density import solvers
 from rcadjax.density.chart import Chart
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.functions import as_function
@@ -31,10 +32,10 @@ def as_density(logdensity: Any) -> Density:
 
 
 def reporting_failures(density: Density) -> contextlib.AbstractContextManager[None]:
-    """A context that raises a host model's own exception, which JAX would otherwise mangle."""
+    """A context that raises the model's own exception, which JAX would otherwise mangle."""
     if isinstance(density, HostDensity):
         return density.channel.reporting_failures()
-    return contextlib.nullcontext()
+    return solvers.one_message()
 
 
 def on_callers_thread(density: Density, program: Callable[[], T]) -> T:

@@ -15,10 +15,11 @@ import numpy as np
 from jax.extend.core import DropVar, Jaxpr, Literal, Var
 
 from rcadjax import loops
-from rcadjax.base import PyTree, node, static
+from rcadjax.base import PyTree, node, static, warn
 from rcadjax.density import meshes
-from rcadjax.density.jaxprs import held_values, make_jaxpr
+from rcadjax.density.jaxprs import held_values, make_jaxpr, narrowest, repeats
 from rcadjax.density.program import Program
+from rcadjax.density.values import given
 
 # Beyond this many, unpacking a model's Python floats would take longer than compiling them in.
 _MOST_SCALARS = 1024
@@ -46,6 +47,11 @@ class Traced:
     def all_arrays(self) -> list[Any]:
         """With those that stay in the program, where a jitted function in a loop captured them."""
         return [*self.arrays, *filter(np.ndim, held_values(self.program.jaxpr))]
+
+    def narrowest(self, dtype: np.dtype) -> str:
+        """The name of the coarsest float that the argument passes through, from `dtype` down."""
+        jaxpr = self.program.jaxpr
+        return narrowest(jaxpr, jaxpr.invars[-len(self.signature[1]) :], dtype)[1]
 
     @property
     def result_size(self) -> int:
@@ -170,6 +176,7 @@ def _fresh(value: Any) -> Any:
     """A NumPy value as an array of JAX's dtype that JAX has not seen before."""
     if not isinstance(value, np.ndarray | np.generic):
         return value
+    value = given(value, "Partial(function, data)")
     return np.asarray(value, jax.dtypes.canonicalize_dtype(value.dtype)).view()
 
 
@@ -179,6 +186,7 @@ def trace(
     example: PyTree,
     differentiated: bool,
     adjust: Callable[[Any], Any] = lambda array: array,
+    checked_as: str = "",
 ) -> Traced:
     """Trace `function(data, argument)` for arguments like `example`.
 
@@ -189,6 +197,12 @@ def trace(
     if loops.manual_axes():
         example = loops.varying(loops.zeros_like(example))
     closed, result = make_jaxpr(function, data, example)
+    if checked_as and not repeats(closed, function, data, example):
+        warn(
+            f"`{checked_as}` differs from call to call, as when it draws from NumPy's generator. "
+            "JAX traces it once, so one draw will serve every particle and every step. Draw with "
+            "jax.random from a key, or draw outside the function."
+        )
     closed = meshes.without_mesh(closed)
     jaxpr, leaves, rewrite = closed.jaxpr, jax.tree.leaves(data), _Rewrite()
     given = [rewrite.array(v.aval, leaf) for v, leaf in zip(jaxpr.invars, leaves, strict=False)]

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from rcadjax.base import PyTree, is_traced, warn
-from rcadjax.density.named import fields, is_dataclass
-from rcadjax.density.positions import Layout
+from rcadjax.density.named import fields, is_dataclass, is_pandas
+from rcadjax.density.positions import Layout, units
+from rcadjax.density.values import given, unit_of
 from rcadjax.frames.bounds import Bounds
 
 Box = np.ndarray  # shaped (2, coordinates): the lower bounds, then the upper
@@ -28,12 +29,13 @@ def read_bounds(bounds: Any, layout: Layout, start: np.ndarray, written: PyTree)
         indices = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(part)] or [[]])
         indices = indices.astype(int)
         subject = f"`bounds` for {name}" if name else "`bounds`"
+        entry = _plain(entry, original, subject)
         box = _read(entry, part, start[indices], _is_sorted(original), subject)
         lower[indices], upper[indices] = box
-    for name, low, high, given in zip(layout.names(), lower, upper, start, strict=True):
+    for name, low, high, at in zip(layout.names(), lower, upper, start, strict=True):
         if low == high and np.isfinite(low):
-            if abs(given - low) > 1e-6 * abs(low):
-                warn(f"{name} is held at {low:g} by its `bounds`, and not at its start, {given:g}.")
+            if abs(at - low) > 1e-6 * abs(low):
+                warn(f"{name} is held at {low:g} by its `bounds`, and not at its start, {at:g}.")
         elif not low < high:
             raise ValueError(
                 f"`bounds` for {name} are ({low:g}, {high:g}): put the lower bound first, "
@@ -46,9 +48,11 @@ def read_bounds(bounds: Any, layout: Layout, start: np.ndarray, written: PyTree)
 
 def _entries(bounds: Any, tree: PyTree, written: PyTree, path: str) -> list[tuple[Any, ...]]:
     """Each entry of a nested dict, with its name and the part of the position that it bounds."""
+    children, found = fields(tree), []
+    if isinstance(children, Mapping):
+        bounds = _by_name(bounds, list(children))
     if not isinstance(bounds, Mapping):
         return [] if bounds is None else [(path, bounds, tree, written)]
-    children, found = fields(tree), []
     if not isinstance(children, Mapping):
         raise ValueError(
             f"`bounds` names {list(bounds)}, but {path or 'the position'} has no names. "
@@ -63,6 +67,35 @@ def _entries(bounds: Any, tree: PyTree, written: PyTree, path: str) -> list[tupl
         name = f"{path}.{key}" if path else str(key)
         found += _entries(entry, children[key], fields(written)[key], name)
     return found
+
+
+def _by_name(bounds: Any, names: list[Any]) -> Any:
+    """A table of bounds as a dict, and so too a pair of sides that have the position's names."""
+
+    def named(side: Any) -> Any:
+        table = fields(side)
+        return table if isinstance(table, Mapping) and set(table) & set(names) else None
+
+    if is_pandas(bounds, "DataFrame"):
+        rows = bounds if set(bounds.index) & set(names) else bounds.T
+        return {name: tuple(row) for name, row in rows.iterrows()}
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2 or not any(map(named, bounds)):
+        return named(bounds) if is_pandas(bounds, "Series") and named(bounds) else bounds
+    sides = [named(side) or dict.fromkeys(names, side) for side in bounds]
+    return {name: (sides[0].get(name), sides[1].get(name)) for name in {**sides[0], **sides[1]}}
+
+
+def _plain(entry: Any, start: PyTree, subject: str) -> Any:
+    """An entry in plain numbers, in the unit of the start, or else in one that it all shares."""
+    theirs = [unit for unit in map(unit_of, jax.tree.leaves(entry)) if unit is not None]
+    unit, *others = units(start) or [None]
+    alike = all(other == unit for other in others)
+    if theirs and not (alike and (unit is not None or len(set(theirs)) == 1)):
+        raise ValueError(
+            f"{subject} are in {' and '.join(dict.fromkeys(map(str, theirs)))}, but the start has "
+            "no one unit to turn them into. Give them as plain numbers, in the model's units."
+        )
+    return jax.tree.map(lambda v: given(v, "bounds", unit) if hasattr(v, "shape") else v, entry)
 
 
 def _is_sorted(tree: PyTree) -> bool:
@@ -109,8 +142,10 @@ def _read(entry: Any, part: PyTree, start: np.ndarray, in_order: bool, subject: 
         by_coordinate, box = np.size(entry.lb) > 1, sides
     else:
         sides, pairs = _as_sides(entry, part), _as_pairs(entry, len(start))
-        box = sides if pairs is None else _choose(entry, sides, pairs, start, subject)
-        by_coordinate = box is pairs
+        # Sides that do not fit each leaf may still have a number for each coordinate.
+        flat = _as_sides(entry, start) if sides is None else sides
+        box = flat if pairs is None else _choose(entry, flat, pairs, start, subject, sides is None)
+        by_coordinate = box is not sides
     if box is None:
         raise ValueError(
             f"{subject} must be (lower, upper), each a number or an array of the parameter's "
@@ -131,17 +166,20 @@ def _holds(box: Box, other: Box, start: np.ndarray) -> bool:
     return bool((fixed | ((low < high) & ~(start <= low) & ~(start >= high))).all())
 
 
-def _choose(entry: Any, sides: Box | None, pairs: Box, start: np.ndarray, subject: str) -> Box:
+def _choose(
+    entry: Any, sides: Box | None, pairs: Box, start: np.ndarray, subject: str, two_leaves: bool
+) -> Box:
     """With two coordinates, [[a, b], [c, d]] can be read either way."""
     if sides is None or np.array_equal(sides, pairs):
         return pairs if sides is None else sides
     of_tuples = all(pair is None or isinstance(pair, tuple) for pair in entry)
     in_sides, in_pairs = _holds(sides, pairs, start), _holds(pairs, sides, start)
-    if isinstance(entry, tuple):
-        return pairs if of_tuples and in_pairs and not in_sides else sides
+    if isinstance(entry, tuple) and not of_tuples and not two_leaves:
+        return sides  # the form that always means (lower, upper)
     if in_sides != in_pairs:
         return sides if in_sides else pairs
-    box = pairs if of_tuples else sides
+    as_pairs = two_leaves or (of_tuples and not isinstance(entry, tuple))
+    box, other = (pairs, sides) if as_pairs else (sides, pairs)
     if in_sides:
 
         def spelled(box: Box) -> str:
@@ -150,10 +188,14 @@ def _choose(entry: Any, sides: Box | None, pairs: Box, start: np.ndarray, subjec
         def meaning(box: Box) -> str:
             return " and ".join(f"({low:g}, {high:g})" for low, high in box.T)
 
-        other = sides if of_tuples else pairs
+        remedy = (
+            f"To say so, write the tuple (lower, upper) = {spelled(box)}. For {meaning(other)}, "
+            f"write {spelled(other)}."
+        )
+        if two_leaves:
+            remedy = f"To say so, or to mean {meaning(other)}, give them by name."
         warn(
             f"{subject} can be read in two ways, and were taken to mean the intervals "
-            f"{meaning(box)}. To say so, write the tuple (lower, upper) = {spelled(box)}. For "
-            f"{meaning(other)}, write {spelled(other)}."
+            f"{meaning(box)}. {remedy}"
         )
     return box

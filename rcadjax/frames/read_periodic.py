@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from rcadjax.density.named import is_pandas
 from rcadjax.density.positions import Layout, select
 from rcadjax.frames.bounds import Bounds
 
@@ -11,6 +12,8 @@ from rcadjax.frames.bounds import Bounds
 def read_periodic(periodic: Any, layout: Layout, bounds: Bounds) -> tuple[int, ...]:
     """The coordinates meant by some names, some indices, or a mask."""
     names, found = layout.names(), set()
+    if is_pandas(periodic, "Series") and periodic.dtype == bool and periodic.index[0] in names:
+        periodic = list(periodic.index[periodic])
     entries = [] if periodic is None else np.atleast_1d(np.asarray(periodic, object)).tolist()
     if len(entries) == layout.size and all(isinstance(e, bool | np.bool_) for e in entries):
         entries = np.flatnonzero(entries).tolist()

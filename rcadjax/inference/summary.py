@@ -2,7 +2,9 @@
 
 import dataclasses
 import html
+import importlib
 import math
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +28,14 @@ class Summary:
     def __contains__(self, name: str) -> bool:
         """Whether `name` is a column, a row, or a parameter with several rows."""
         return name in self.columns or any(name in (row, row.split("[")[0]) for row in self.names)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each parameter. Needs pandas."""
+        try:
+            pandas = importlib.import_module("pandas")
+        except ImportError as error:
+            raise ImportError("`to_pandas` needs pandas: pip install pandas.") from error
+        return pandas.DataFrame(self.columns, index=self.names, copy=True)
 
     def _rows(self) -> list[list[str]]:
         sd, columns = self.columns["sd"], self.columns.items()

@@ -8,6 +8,7 @@ from jax import lax
 
 from rcadjax.base import Array, Scalar, check_choice, check_count, is_traced, node, static
 from rcadjax.density.indexing import FEW, pick
+from rcadjax.density.values import given
 from rcadjax.kernels.random import Purpose, Stream
 
 
@@ -118,7 +119,7 @@ def as_selection(coordinates: Any, count: int) -> Selection:
             "Weighted `coordinates` come one a step: leave out `coordinates_per_step`."
         )
     if not is_traced(coordinates):
-        values = np.asarray(coordinates)
+        values = np.asarray(given(coordinates, "coordinates"))
         if values.dtype.kind not in "iuf" or not np.all((values > 0) & np.isfinite(values)):
             raise ValueError(
                 "`coordinates` must be 'uniform', 'cyclic' or an array of positive, finite "

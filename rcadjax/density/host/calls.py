@@ -1,6 +1,7 @@
 """The user's function, called at the rows of a matrix, in whichever process holds it."""
 
 import dataclasses
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,8 +10,9 @@ import numpy as np
 
 from rcadjax.base import PyTree
 from rcadjax.density.device import as_pair, as_scalar
-from rcadjax.density.named import adopt
+from rcadjax.density.named import adopt, as_pandas
 from rcadjax.density.positions import Layout
+from rcadjax.density.values import derived, returned
 
 Tick = Callable[[int], object]  # is told of so many more evaluations
 _PARTS = 16  # into which a batch that raises is split
@@ -25,6 +27,7 @@ class Request(NamedTuple):
     points: np.ndarray
     lenient: bool = False  # a point at which the model raises gets NaN
     with_aux: bool = False
+    with_pandas: bool = False  # a labelled position is given as the real thing
 
     def part(self, rows: np.ndarray) -> "Request":
         return self._replace(points=self.points[rows])
@@ -82,16 +85,14 @@ def join(answers: Sequence[Answer]) -> Answer:
     return Answer(values, jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
 
 
-def _copied(leaf: Any) -> np.ndarray:
-    """The model may write into the same array at its next call."""
-    array = np.array(leaf)
-    if array.dtype.hasobject:
-        raise TypeError(f"`aux` must hold numbers, strings or arrays of them, not {leaf!r}.")
-    return array
+def _number(value: Any) -> Any:
+    is_numeric = isinstance(value, numbers.Number) or hasattr(value, "__array__")
+    return as_scalar(returned(value, "logdensity") if is_numeric else value, "logdensity")
 
 
-def _is_impossible(returned: Any) -> bool:
-    return isinstance(returned, float | np.floating) and not np.isfinite(returned)
+def _is_impossible(result: Any) -> bool:
+    masked = result is np.ma.masked
+    return masked or (isinstance(result, float | np.floating) and not np.isfinite(result))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,20 +109,20 @@ class Model:
         tick(len(request.points))
         return answer
 
-    def _call(self, position: PyTree) -> tuple[Any, PyTree]:
-        returned = self.function(position, *self.args)
-        paired = self.has_aux and not _is_impossible(returned)
-        return as_pair(returned) if paired else (returned, None)
+    def _call(self, request: Request, position: PyTree) -> tuple[Any, PyTree]:
+        result = self.function(as_pandas(position) if request.with_pandas else position, *self.args)
+        return as_pair(result) if self.has_aux and not _is_impossible(result) else (result, None)
 
     def _each(self, request: Request, tick: Tick) -> Answer:
         layout, values = request.layout, np.full(len(request.points), np.nan)
         leaves, rows = jax.tree.leaves(layout.unflatten(request.points.copy())), {}
         for i in range(len(values)):
             try:
-                value, aux = self._call(layout.structure.unflatten([x[i, ...] for x in leaves]))
-                values[i] = value if isinstance(value, float) else as_scalar(value, "logdensity")
+                position = layout.structure.unflatten([x[i, ...] for x in leaves])
+                value, aux = self._call(request, position)
+                values[i] = value if isinstance(value, float) else _number(value)
                 if request.with_aux and np.isfinite(values[i]):
-                    rows[i] = jax.tree.map(lambda leaf: _copied(leaf)[None], adopt(aux))
+                    rows[i] = jax.tree.map(lambda leaf: derived(leaf)[None], adopt(aux))
             except Exception as error:
                 if not request.lenient:
                     error.add_note(f"The model failed at {request.show(i)}")
@@ -134,25 +135,30 @@ class Model:
     def _batch(self, request: Request) -> Answer:
         count = len(request.points)
         try:
-            values, aux = self._call(request.layout.unflatten(request.points.copy()))
+            values, aux = self._call(request, request.layout.unflatten(request.points.copy()))
         except Exception as error:
             if not request.lenient:
                 error.add_note(f"The model failed at {self._culprit(request).show()}")
                 raise
             parts = np.array_split(np.arange(count), min(count, _PARTS))
             return join([self._batch(request.part(p)) for p in parts]) if count > 1 else invalid(1)
+        if isinstance(values, list):  # its items may each have a unit or a mask
+            values = [returned(value, "logdensity") for value in values]
+        if _is_impossible(values) and (request.lenient or count == 1):
+            return Answer(np.full(count, _number(values)))  # an audit finds any row that is sound
         if isinstance(values, tuple) or np.shape(values) not in ((count,), (count, 1)):
             if request.lenient:
                 return invalid(count)
             shown = "a tuple" if isinstance(values, tuple) else f"shape {np.shape(values)}"
             raise ValueError(
                 f"With `vectorized=True`, `logdensity` must return shape ({count},) for "
-                f"{count} positions, not {shown}. Sum over every axis but the first."
+                f"{count} positions, not {shown}. A row's value must not depend on the other rows: "
+                "sum with an `axis=` that leaves out the first, and use np.where for `if`."
             )
-        values = np.array(values, np.float64).ravel()
+        values = returned(values, "logdensity").ravel()
         if not request.with_aux or not np.isfinite(values).any():
             return Answer(values)
-        aux = jax.tree.map(_copied, adopt(aux, series=False))
+        aux = jax.tree.map(derived, adopt(aux, series=False))
         for leaf in jax.tree.leaves(aux):
             if leaf.shape[:1] != (count,):
                 raise ValueError(
@@ -166,7 +172,7 @@ class Model:
         rows = np.arange(len(request.points))
         for half in map(request.part, np.array_split(rows, 2)) if len(rows) > 1 else ():
             try:
-                self._call(request.layout.unflatten(half.points.copy()))
+                self._call(request, request.layout.unflatten(half.points.copy()))
             except Exception:
                 return self._culprit(half)
         return request

@@ -12,9 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.base import T, is_eager, x64_enabled
+from rcadjax.density.host.audits import Audit
 from rcadjax.density.host.calls import Answer, Model, Request, Tick, ignore
 from rcadjax.density.host.evaluators import Evaluator
+from rcadjax.density.named import has_labels
 
+_FIRST_AUDIT = 256  # evaluations
 _Errand = tuple[Callable[[], Any], futures.Future[Any]]
 
 
@@ -38,6 +41,8 @@ class Channel:
         self._caller = threading.local()
         self._origin: Channel | None = None  # which counts this one's evaluations too
         self.tick: Tick = ignore
+        self._last: tuple[Request, np.ndarray] | None = None  # a batch, while an audit is due
+        self._next_audit = _FIRST_AUDIT
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Channel, (self.evaluator, self.num_evaluations)
@@ -55,6 +60,19 @@ class Channel:
             for channel in filter(None, (self, self._origin)):
                 channel.num_evaluations += len(request.points)
         return answer
+
+    def note(self, request: Request, values: np.ndarray) -> None:
+        """Keep a callback's batch for an audit. `sample` serves its callbacks, and has its own."""
+        if self.num_evaluations >= self._next_audit and self._requests is None:
+            self._last = request, values
+
+    def audit(self) -> None:
+        """Check the batch that was last kept. Audits grow rarer, and so cost next to nothing."""
+        last, self._last, vectorized = self._last, None, self.evaluator.model.vectorized
+        if last is None or not (vectorized or has_labels(last[0].layout.structure)):
+            return
+        Audit(lambda request: self.evaluate(request).values, *last, vectorized).check_value()
+        self._next_audit = 4 * self.num_evaluations
 
     @contextlib.contextmanager
     def keeping_settings(self) -> Iterator[None]:
@@ -139,3 +157,4 @@ class Channel:
             failure, self.failure = self.failure, None
         if failure is not None:
             raise failure
+        self.audit()

@@ -19,6 +19,7 @@ from rcadjax.base import (
     check_count,
     check_positive,
     is_eager,
+    local_path,
     node,
     static,
 )
@@ -70,7 +71,7 @@ class HostDensity:
     def __deepcopy__(self, _: object) -> Self:
         return self  # as a function is
 
-    def bound(self, layout: Layout) -> Self:
+    def bound(self, layout: Layout, first: bool = False) -> Self:
         """The model as it is now: workers that hold an older one will be sent it again."""
         self.channel.evaluator.refresh()
         return self
@@ -115,14 +116,17 @@ class HostDensity:
     def evaluate(self, layout: Layout, frame: Chart | None, points: np.ndarray) -> np.ndarray:
         """The log-density at each row, in float64. With a frame, rows are stretched points."""
         x, log_jacobian = (points, 0.0) if frame is None else frame.place(points, np)
-        values = self.answer(Request(layout, x)).values
+        values = self.answer(request := Request(layout, x)).values
+        self.channel.note(request, values)
         return values if frame is None else relative(values, frame.offset, log_jacobian)
 
     def value(self, layout: Layout, frame: Chart | None, z: Array) -> Array:
         return self._call_back(HostDensity._values, layout, 1, frame, z)[0]
 
     def _values(self, layout: Layout, frame: Chart | None, base: np.ndarray) -> np.ndarray:
-        return self.evaluate(layout, frame, base)[:, None]
+        values = self.evaluate(layout, frame, base)
+        self.channel.audit()  # inside a caller's jit there is no other moment
+        return values[:, None]
 
     def differences(
         self,
@@ -291,9 +295,4 @@ def host(
 def _folder(workdir: Any) -> pathlib.Path | bool:
     if workdir is None or isinstance(workdir, bool):
         return bool(workdir)
-    if not isinstance(workdir, str | os.PathLike):
-        raise TypeError(f"`workdir` must be a folder's path, or True, not {workdir!r}.")
-    folder = pathlib.Path(workdir).expanduser().absolute()
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"`workdir` must be a folder, but {folder} is a file.")
-    return folder
+    return local_path("workdir", workdir)

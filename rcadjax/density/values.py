@@ -1,0 +1,113 @@
+"""The two doors: for numbers that a user hands over, and for those that a model hands back.
+
+An array-like may carry a mask, a unit or labels. Each door converts what it can without loss, and
+names the rest. astropy, pint, pandas and xarray are recognised by behaviour, and never imported.
+"""
+
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+from rcadjax.base import AnyArray, warn
+
+_PLAIN = (np.ndarray, float, int, list, tuple)
+
+
+def is_a(value: Any, library: str, *kinds: str) -> bool:
+    module = sys.modules.get(library)
+    return any(isinstance(value, getattr(module, kind, ())) for kind in kinds)
+
+
+def _inner(value: Any) -> Any:
+    return value.data if is_a(value, "xarray", "DataArray", "Variable") else value
+
+
+def unit_of(value: Any) -> Any:
+    """The unit of a quantity, or None if it is a pure number."""
+    if not hasattr(type(value := _inner(value)), "to"):
+        return None
+    unit = getattr(value, "unit", getattr(value, "units", None))
+    return None if unit is None or str(unit) in ("", "dimensionless") else unit
+
+
+def _is_masked(value: Any) -> bool:
+    return hasattr(type(value), "filled") and bool(np.any(getattr(value, "mask", False)))
+
+
+def _numbers(value: Any) -> np.ndarray:
+    """With NaN under any mask."""
+    array = np.asarray(getattr(value, "magnitude", getattr(value, "unmasked", value)))
+    if not _is_masked(value):
+        return array
+    return np.where(value.mask, np.nan if array.dtype.kind not in "SU" else "", array)
+
+
+def _labels(value: Any, first_axis: int) -> list[Any]:
+    """Those of the axes from this one on, unless they only count from zero."""
+    if is_a(value, "xarray", "DataArray"):
+        axes = [value.indexes.get(name, ()) for name in value.dims]
+    else:
+        axes = value.axes if is_a(value, "pandas", "Series", "DataFrame") else []
+    named = (list(axis) for axis in axes[first_axis:])
+    return next((axis for axis in named if axis != list(range(len(axis)))), [])
+
+
+def given(value: Any, name: str, unit: Any = None, first_axis: int = 0) -> AnyArray:
+    """What a user hands over, as an array of plain numbers, in `unit` if both have one.
+
+    Axes before `first_axis` count particles, so their labels mean nothing.
+    """
+    if isinstance(value, jax.Array):
+        return value
+    if type(value) in _PLAIN:
+        return np.asarray(value)
+    if labels := _labels(value, first_axis):
+        warn(
+            f"`{name}` has labels, such as {labels[0]!r}, but its numbers are taken by position. "
+            "Use a dict to go by name, or `.to_numpy()` to go by position without this warning."
+        )
+    if _is_masked(value := _inner(value)):
+        raise ValueError(f"`{name}` has masked entries. Fill them in, or leave them out.")
+    own = unit_of(value)
+    if own is not None and unit is None:
+        warn(
+            f"`{name}` has the unit {own}, but is taken as plain numbers in {own}. To say so, and "
+            "choose the unit, pass the numbers alone."
+        )
+    elif own is not None:
+        try:
+            value = value.to(unit)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"`{name}` is in {own}, which does not convert to {unit}.") from error
+    return _numbers(value)
+
+
+def returned(value: Any, name: str) -> np.ndarray:
+    """A host model's log-densities as float64. A masked one is NaN, and so invalid."""
+    if (unit := unit_of(value := _inner(value))) is not None:
+        try:
+            value = value.to("")  # such as Jy / mJy, which is 1000
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"`{name}` must return a pure number, but its value has the unit {unit}. Divide "
+                "each residual by an error of the same dimension."
+            ) from error
+    array = _numbers(value)
+    if array.dtype.kind in "mM" or (array.dtype.kind == "c" and np.nan_to_num(array.imag).any()):
+        raise TypeError(f"`{name}` must return a real number, not {array.dtype}.")
+    return np.array(array.real, np.float64)
+
+
+def derived(value: Any) -> np.ndarray:
+    """A copy of one leaf of a host model's `aux`, which the model may write into again."""
+    if (unit := unit_of(value := _inner(value))) is not None:
+        warn(
+            f"`aux` holds a value with the unit {unit}, which is kept as plain numbers in {unit}. "
+            "To say so, and choose the unit, return the numbers alone."
+        )
+    array = np.array(_numbers(value))
+    if array.dtype.hasobject:
+        raise TypeError(f"`aux` must hold numbers, strings or arrays of them, not {value!r}.")
+    return array
