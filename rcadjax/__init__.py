@@ -4,6 +4,7 @@ from rcadjax import targets, theory
 from rcadjax.density.host.model import host
 from rcadjax.ensemble.particles import Ensemble
 from rcadjax.ensemble.plan import compiler_options
+from rcadjax.ensemble.resample import resample
 from rcadjax.ensemble.run import init, run
 from rcadjax.inference.estimate import estimate
 from rcadjax.inference.fit import Fit, fit
@@ -41,6 +42,7 @@ __all__ = [
     "rcad_u",
     "rcd_o",
     "rcd_u",
+    "resample",
     "run",
     "sample",
     "spsa_o",

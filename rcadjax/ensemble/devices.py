@@ -110,7 +110,7 @@ def by_particle(mesh: AnyMesh) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
 
-def _replicated(rows: Array) -> Array:
+def replicated(rows: Array) -> Array:
     """Rows split along explicit axes cannot be padded or cut as they are."""
     mesh = jax.typeof(rows).sharding.mesh
     if not mesh.explicit_axes:
@@ -120,7 +120,7 @@ def _replicated(rows: Array) -> Array:
 
 
 def first_rows(rows: Array, count: int, axis: int) -> Array:
-    return jax.lax.slice_in_dim(_replicated(rows), 0, count, axis=axis)
+    return jax.lax.slice_in_dim(replicated(rows), 0, count, axis=axis)
 
 
 def share(tree: PyTree, mesh: AnyMesh | None, rows: PyTree) -> PyTree:
@@ -185,7 +185,7 @@ def distribute(rows: AnyArray, dtype: Any, mesh: AnyMesh | None) -> Array:
         rows = jnp.asarray(rows, dtype)
         if count > len(rows):
             widths = [(0, count - len(rows))] + [(0, 0)] * (rows.ndim - 1)
-            rows = jnp.pad(_replicated(rows), widths, mode="edge")
+            rows = jnp.pad(replicated(rows), widths, mode="edge")
         return constrain(rows, sharding)
     assert isinstance(mesh, Mesh)
     if isinstance(rows, jax.Array) and count == len(rows) and not mesh.is_multi_process:

@@ -36,7 +36,10 @@ _apply = jax.jit(Traced.__call__)
 
 
 class Estimate(NamedTuple):
-    """The mean of `observe` over particles at their last step. NaN if any diverged."""
+    """The mean of `observe` over particles at their last step. NaN if any diverged.
+
+    Of a complex mean, the real and imaginary parts have those parts of `standard_error`.
+    """
 
     mean: PyTree
     standard_error: PyTree
@@ -83,11 +86,12 @@ class Job:
         num_steps = check_size("num_steps", num_steps, 0)
         root = key_words(rng_key)
         first_key = derive_keys(root, np.zeros((), np.int32), Purpose.START)
-        draw = as_function(draw_initial, "draw_initial").trace(first_key, draw_position)
+        start = as_function(draw_initial, "draw_initial")
+        draw = start.trace(first_key, draw_position, checked_as="draw_initial")
         example = _apply(draw, first_key)
         check_finite(example, "draw_initial(key)")
         layout = sampler.layout(example)
-        sampler = sampler.bound(layout)
+        sampler = sampler.bound(layout, first=True)
         cost = footprint(sampler.density, sampler.frame, layout)
         mesh = choose_mesh(devices, cost.calls_back)
         check_runs(mesh, "estimate")
@@ -97,7 +101,7 @@ class Job:
             capacity(mesh),
             "Use a device with more memory.",
         )
-        watcher = as_function(observe, "observe").trace(layout.example())
+        watcher = as_function(observe, "observe").trace(layout.example(), checked_as="observe")
         batch = Batch(sampler, draw, watcher, root, np.int32(0), np.int32(count), layout)
         plan = make_plan(cost, layout, mesh, count, sweeps(sampler, layout, num_steps))
         return cls(batch, example, plan, count, num_steps)

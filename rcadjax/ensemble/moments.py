@@ -1,11 +1,19 @@
 """Sums over particles that stay accurate in float32, however many blocks they come in."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from rcadjax.base import Array, PyTree, node
+
+
+def _by_parts(function: Callable[[Array], Array], values: Array) -> Array:
+    """The real and imaginary parts each have a spread of their own."""
+    if not jnp.iscomplexobj(values):
+        return function(values)
+    return jax.lax.complex(function(values.real), function(values.imag))
 
 
 class Sum(NamedTuple):
@@ -41,14 +49,15 @@ class Moments:
     def standard_error(self) -> Array:
         assert self.deviations is not None
         count = self.count.astype(self.total.high.dtype)
-        return jnp.sqrt(self.deviations.value / (count - 1) / count)
+        return _by_parts(jnp.sqrt, self.deviations.value / (count - 1) / count)
 
     def merge(self, other: "Moments") -> "Moments":
         count, deviations = self.count + other.count, None
         if self.deviations is not None and other.deviations is not None:
             dtype = self.total.high.dtype
             share = other.count.astype(dtype) / jnp.maximum(count, 1).astype(dtype)
-            between = (self.mean - other.mean) ** 2 * (self.count.astype(dtype) * share)
+            apart = _by_parts(jnp.square, self.mean - other.mean)
+            between = apart * (self.count.astype(dtype) * share)
             deviations = self.deviations.plus(other.deviations).plus(Sum(between, 0 * between))
         return Moments(count, self.total.plus(other.total), deviations)
 
@@ -71,7 +80,7 @@ def from_values(values: Array, valid: Array) -> Moments:
     mean = block_sum(values, valid) / weight
     residuals = values - mean[None]
     left_over = jnp.where(jnp.isfinite(mean), block_sum(residuals, valid), 0)
-    squares = block_sum((residuals - left_over[None] / weight) ** 2, valid)
+    squares = block_sum(_by_parts(jnp.square, residuals - left_over[None] / weight), valid)
     return Moments(count, Sum(mean * weight, left_over), Sum(squares, jnp.zeros_like(squares)))
 
 

@@ -1,5 +1,6 @@
-"""`Ensemble`: what `init` and `run` hand on, and how it is copied and pickled."""
+"""`Ensemble`: what `init` and `run` hand on, how it is copied, and whether it is whole."""
 
+import weakref
 from typing import Any
 
 import jax
@@ -9,8 +10,10 @@ import numpy as np
 from rcadjax.base import (
     Array,
     PyTree,
+    is_traced,
     node,
     static,
+    warn,
 )
 from rcadjax.ensemble.devices import (
     AnyMesh,
@@ -18,9 +21,12 @@ from rcadjax.ensemble.devices import (
     distribute,
     first_rows,
     num_devices,
+    padded,
 )
 from rcadjax.ensemble.loop import without_step
 from rcadjax.kernels.state import State
+
+_LOOKED_AT: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
 
 
 @node
@@ -56,11 +62,23 @@ class Ensemble:
         """The number of steps taken since `init`."""
         return self.state.step
 
+    def _count(self) -> int:
+        """The rows that are particles. The caller may have cut ensembles, or joined them."""
+        rows, count = self.flags.shape[-1], self.num_particles
+        if rows <= count or count == padded(count, self.mesh):
+            return rows
+        if rows != padded(count, self.mesh):
+            raise ValueError(
+                f"This ensemble was made with {count:,} particles, padded to divide over "
+                f"{num_devices(self.mesh)} devices, but holds {rows:,} rows, so padding cannot be "
+                "told from particles. Join the `position` of each, and call rcadjax.init."
+            )
+        return count
+
     def _unpadded(self, tree: PyTree) -> PyTree:
-        if self.flags.shape[-1] <= self.num_particles:  # fewer inside a caller's shard_map
+        if (count := self._count()) == self.flags.shape[-1]:
             return tree
-        axis = self.flags.ndim - 1
-        return jax.tree.map(lambda leaf: first_rows(leaf, self.num_particles, axis), tree)
+        return jax.tree.map(lambda leaf: first_rows(leaf, count, self.flags.ndim - 1), tree)
 
     def __deepcopy__(self, _: object) -> "Ensemble":
         return jax.tree.map(jnp.copy, self)
@@ -69,6 +87,49 @@ class Ensemble:
         """Devices cannot be pickled, so the particles are split afresh where they are loaded."""
         rows = self._unpadded((without_step(self.state), self.keys, self.flags))
         return _restore, (*jax.device_get((rows, self.step)), num_devices(self.mesh))
+
+
+def check_ensemble(ensemble: Any) -> int:
+    """Refuse what is not one whole ensemble, and return the number of its particles."""
+    if not isinstance(ensemble, Ensemble):
+        raise TypeError(
+            f"`ensemble` must come from rcadjax.init, but is a {type(ensemble).__name__}."
+        )
+    rows = jax.tree.leaves((without_step(ensemble.state), ensemble.keys, ensemble.flags))
+    if any(not is_traced(leaf) and getattr(leaf, "is_deleted", bool)() for leaf in rows):
+        raise ValueError("`ensemble` was donated to an earlier run. Use the one that it returned.")
+    if ensemble.flags.ndim != 1:
+        raise ValueError(
+            f"`ensemble` has flags of shape {ensemble.flags.shape}, so it is not one ensemble. For "
+            "a batch of them from jax.vmap, put this call under jax.vmap too."
+        )
+    if len(counts := {(*leaf.shape, 0)[0] for leaf in rows}) > 1 or np.ndim(ensemble.step):
+        raise ValueError(
+            f"The arrays of `ensemble` have {' and '.join(map(str, sorted(counts)))} rows, and its "
+            f"step has shape {np.shape(ensemble.step)}. To choose particles, use rcadjax.resample. "
+            "To start at other positions, use rcadjax.init."
+        )
+    return ensemble._count()
+
+
+def trust_keys(keys: Array) -> None:
+    """`run` hands on the very same array, so it is looked through at most once."""
+    if isinstance(keys, jax.Array) and not is_traced(keys):
+        _LOOKED_AT[id(keys)] = keys
+
+
+def check_keys(keys: Array, count: int) -> None:
+    """Particles that share a key get the same noise, and copies of one particle never part."""
+    if is_traced(keys) or id(keys) in _LOOKED_AT or not getattr(keys, "is_fully_addressable", True):
+        return
+    words = np.ascontiguousarray(np.asarray(keys)[:count], np.uint32)
+    if (distinct := 1 + np.count_nonzero(np.diff(np.sort(words.view(np.uint64)[:, 0])))) < count:
+        warn(
+            f"These {count:,} particles have only {distinct:,} different keys, so some get the "
+            "same noise, and copies never part. Choose particles with rcadjax.resample, which "
+            "gives each a fresh key, and start ensembles that are to be joined from different keys."
+        )
+    trust_keys(keys)
 
 
 def _restore(rows: PyTree, step: np.ndarray, most_devices: int) -> Ensemble:

@@ -36,7 +36,7 @@ from rcadjax.ensemble.devices import (
 )
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.loop import PARTICLE_AXES, Advance, over_particles, without_step
-from rcadjax.ensemble.particles import Ensemble
+from rcadjax.ensemble.particles import Ensemble, check_ensemble, check_keys, trust_keys
 from rcadjax.ensemble.plan import make_plan, sweeps
 from rcadjax.kernels.dynamics import Underdamped
 from rcadjax.kernels.langevin import Kernel
@@ -113,7 +113,7 @@ def init(
     positions, dtype = as_arrays(positions, "positions")
     count = count_particles(positions, "positions")
     layout = sampler.layout(positions, dtype, batched=1)
-    sampler = sampler.bound(layout)
+    sampler = sampler.bound(layout, first=True)
     cost = footprint(sampler.density, sampler.frame, layout)
     mesh = choose_mesh(devices, cost.calls_back, positions)
     if is_described(mesh) and is_eager():
@@ -132,6 +132,7 @@ def init(
         (state, keys, flags), _ = map_blocks(task, positions, None, count, plan)
     sampler.check_rounding(layout, state.level if is_traced(state.level) else _typical(state.level))
     state = state._replace(position=positions, step=jnp.zeros((), jnp.int32))
+    trust_keys(keys)
     return Ensemble(state, keys, flags, count, mesh)
 
 
@@ -148,11 +149,7 @@ def _typical(levels: Array) -> Array:
     return jnp.abs(levels).min(where=jnp.isfinite(levels), initial=jnp.inf)
 
 
-def _check_match(sampler: Sampler, ensemble: Any) -> None:
-    if not isinstance(ensemble, Ensemble):
-        raise TypeError(
-            f"`ensemble` must come from rcadjax.init, but is a {type(ensemble).__name__}."
-        )
+def _check_match(sampler: Sampler, ensemble: Ensemble) -> None:
     state = ensemble.state
     held = (state.velocity is not None, state.memory is not None, state.whitened is not None)
     moving = isinstance(sampler.dynamics, Underdamped)
@@ -186,15 +183,11 @@ def run(
         NaN once any particle has diverged.
     """
     check_sampler(sampler)
+    count, state = check_ensemble(ensemble), ensemble.state
     _check_match(sampler, ensemble)
     num_steps, every = check_size("num_steps", num_steps, 0), check_size("every", every, 1)
-    state, count = ensemble.state, min(ensemble.num_particles, len(ensemble.flags))
-    if any(
-        not is_traced(leaf) and getattr(leaf, "is_deleted", bool)()
-        for leaf in jax.tree.leaves(state)
-    ):
-        raise ValueError("`ensemble` was donated to an earlier run. Use the one that it returned.")
     check_runs(ensemble.mesh, "run")
+    check_keys(ensemble.keys, count)
     check_steps_left(state.step, num_steps)
     mesh = present_mesh(ensemble.mesh, ensemble.flags)
     layout = sampler.layout(state.position, batched=1)

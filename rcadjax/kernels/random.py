@@ -38,6 +38,7 @@ class Purpose(enum.IntEnum):
     START = 8
     TEST = 9
     MODE = 10
+    RESAMPLE = 11
 
 
 @jax.jit(inline=True, static_argnames=("start", "stop"))

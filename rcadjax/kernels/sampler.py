@@ -14,6 +14,7 @@ from rcadjax.density.functions import Function
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, reporting_failures
 from rcadjax.density.positions import Layout, as_position
+from rcadjax.density.tracing import Traced
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.mixture import Mixture
 from rcadjax.frames.warp import Warp
@@ -47,7 +48,7 @@ class Sampler:
         """The state of one particle. The key draws its velocity; without one it starts at rest."""
         position = as_position(position)
         layout = self.layout(position)
-        bound, key = self.bound(layout), None if rng_key is None else key_words(rng_key)
+        bound, key = self.bound(layout, first=True), None if rng_key is None else key_words(rng_key)
         with reporting_failures(self.density):
             state = self._finish(_init(bound, position, key))
         bound.check_rounding(layout, state.level)
@@ -55,6 +56,8 @@ class Sampler:
 
     def step(self, rng_key: Key, state: State) -> tuple[State, Info]:
         """One step of one particle. The info holds its `flux`, and whether it `diverged`."""
+        if np.ndim(state.step):
+            raise ValueError("`state` is a batch of states, so call `step` under jax.vmap too.")
         check_steps_left(state.step, 1)
         bound = self.bound(self.layout(state.position))
         with reporting_failures(self.density):
@@ -64,8 +67,11 @@ class Sampler:
         held = () if self.frame is None else self.frame.bounds.held
         return Layout.of(position, dtype, batched=batched).holding(held)
 
-    def bound(self, layout: Layout) -> "Sampler":
-        """This sampler with the user's functions as they are now. Only such a one is compiled."""
+    def bound(self, layout: Layout, first: bool = False) -> "Sampler":
+        """This sampler with the user's functions as they are now. Only such a one is compiled.
+
+        The `first` call of a run also warns of models that it cannot follow.
+        """
         if self.frame is not None:
             self.frame.check_serves(layout)
         step_size, surrogate = self.step_size, self.surrogate
@@ -73,7 +79,9 @@ class Sampler:
             step_size = step_size.trace(jax.ShapeDtypeStruct((), jnp.int32))
         if isinstance(surrogate, DeviceDensity):
             surrogate = surrogate.bound(layout)
-        density = self.density.bound(layout)
+        density = self.density.bound(layout, first)
+        if first and self.fd_step is None and self.metropolis is None:
+            _check_precision(density, layout)
         return dataclasses.replace(self, density=density, step_size=step_size, surrogate=surrogate)
 
     def kernel(self, layout: Layout) -> Kernel:
@@ -110,6 +118,17 @@ class Sampler:
                 "to rounding. Leave `fd_step` as None, raise it, or use float64.",
                 RuntimeWarning,
             )
+
+
+def _check_precision(density: Density, layout: Layout) -> None:
+    traced, own = getattr(density, "function", None), layout.dtype.name
+    if isinstance(traced, Traced) and (narrowest := traced.narrowest(layout.dtype)) != own:
+        warn(
+            f"The position passes through {narrowest} inside `logdensity`, but the default "
+            f"`fd_step` is sized for {own}, so differences may be lost to rounding. Compute in "
+            f"{own}, or set `fd_step` to one to three of the target's standard deviations.",
+            RuntimeWarning,
+        )
 
 
 @jax.jit

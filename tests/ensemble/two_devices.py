@@ -92,6 +92,33 @@ def init_under_set_mesh(kind):
         same(pipeline(sampler, START, devices=jax.devices()), expected)
 
 
+@idiom("ours", "explicit", "auto")
+def resample_across_devices(kind):
+    def moved(ensemble, indices):
+        return onward(sampler_of(), rcadjax.resample(1, ensemble, indices))
+
+    indices = np.array([4, 4, 0, 1, 4, 2, 3])
+    expected = moved(rcadjax.init(7, sampler_of(), START[:5], devices=jax.devices()[:1]), indices)
+    with contextlib.nullcontext() if kind == "ours" else jax.set_mesh(mesh_of(kind)):
+        ensemble = rcadjax.init(7, sampler_of(), START[:5])
+        assert is_split(rcadjax.resample(1, ensemble, indices).state.memory)
+        same(moved(ensemble, indices), jax.device_get(expected))
+        same(jax.jit(moved)(ensemble, indices), jax.device_get(expected))
+    twice = jax.tree.map(lambda a: np.concatenate([a, a]) if a.ndim else a, ensemble)
+    with pytest.raises(ValueError, match="5 particles.*12 rows"):
+        onward(sampler_of(), twice)
+
+
+@idiom()
+def resample_inside_shard_map():
+    ensemble = rcadjax.init(7, sampler_of(), START)
+    specs = jax.tree.map(lambda leaf: P("particles") if leaf.ndim else P(), ensemble)
+    local = functools.partial(rcadjax.resample, 1, indices=np.zeros(3, int))
+    found = jax.shard_map(local, mesh=ensemble.mesh, in_specs=(specs,), out_specs=specs)(ensemble)
+    same(found.position, START[[0, 0, 0, 3, 3, 3]])
+    assert len(np.unique(found.keys, axis=0)) == 6
+
+
 @idiom("explicit", "auto")
 def estimate_under_set_mesh(kind):
     def estimate(matrix):
