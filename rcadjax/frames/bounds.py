@@ -1,6 +1,7 @@
 """Bounded parameters as smooth functions of unbounded ones."""
 
 import dataclasses
+import functools
 from types import ModuleType
 from typing import Any
 
@@ -8,17 +9,24 @@ import numpy as np
 
 from rcadjax.base import AnyArray
 from rcadjax.density.positions import Held, Layout
+from rcadjax.frames import curve
+
+_WIDE = 1000  # times the start
 
 
 @dataclasses.dataclass(frozen=True)
 class Bounds:
-    """x = lower + exp(u), upper - exp(u), or a logistic curve between the two."""
+    """x = lower + exp(u), upper - exp(u), or a logistic curve between the two.
+
+    Where zero lies inside the bounds, `through_zero` moves it to a `curve` that keeps all digits.
+    """
 
     lower: tuple[float, ...]
     upper: tuple[float, ...]
     periodic: tuple[int, ...] = ()  # coordinates whose two bounds are one point
     seams: tuple[float, ...] = ()  # where the logistic curve of each ends, as a share of its period
     held: Held = ()  # the coordinates whose bounds were equal, which the other fields leave out
+    stretch: tuple[float, ...] = ()  # the `unit` of each coordinate, or 0 if it is not moved
 
     def without_fixed(self) -> "Bounds":
         """Move each coordinate whose bounds are equal to `held`."""
@@ -29,6 +37,42 @@ class Bounds:
             tuple(free.index(i) for i in self.periodic if i in free),
             held=tuple((i, low) for i, low in enumerate(self.lower) if low == self.upper[i]),
         )
+
+    def through_zero(self, start: np.ndarray) -> "Bounds":
+        """Move the curves. Between bounds far wider than the `start`, u is all but x itself."""
+        lower, upper = np.array([self.lower, self.upper])
+        moved = self.limited & (lower < 0) & (upper > 0)
+        moved[list(self.periodic)] = False
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slope = 1 / (1 / upper - 1 / lower)
+        units = np.where(slope > _WIDE * np.fmax(np.abs(start), 1), slope, 1)
+        stretch = np.where(moved, units, 0).tolist() if moved.any() else []
+        return dataclasses.replace(self, stretch=tuple(stretch))
+
+    @property
+    def _moved(self) -> np.ndarray:
+        return np.array(self.stretch or [0] * len(self.lower)) > 0
+
+    @property
+    def unit(self) -> np.ndarray:
+        """The length in u of one unit of log or logit."""
+        return np.maximum(self.stretch or [1.0] * len(self.lower), 1)
+
+    @property
+    def logarithmic(self) -> np.ndarray:
+        """Where u is a log or a logit, and so has a scale of its own."""
+        return self.limited & (self.unit == 1)
+
+    def _curve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The arguments of `curve`, with harmless ones for the coordinates that have none."""
+        a, b = np.where(self._moved, np.abs([self.lower, self.upper]), 1)
+        return a, b, self.unit
+
+    def from_logit(self, logits: AnyArray) -> AnyArray:
+        """The u of points at these log-odds across the box."""
+        a, b, unit = self._curve()
+        shift = np.log(np.where(self.boxed, b, 1)) - np.log(np.where(self.boxed, a, 1))
+        return (logits + curve.row(logits, shift)) * curve.row(logits, unit)
 
     @property
     def boxed(self) -> np.ndarray:
@@ -54,15 +98,25 @@ class Bounds:
     def wrapped(self, x: np.ndarray) -> np.ndarray:
         return self._turned(x, 0, np) if self.periodic else x
 
+    def gathered(self, x: np.ndarray) -> np.ndarray:
+        """Rows of one mode, with each periodic coordinate moved by whole periods into one piece.
+
+        A mode that lies across its bounds is put at the lower one.
+        """
+        x = x.copy()
+        for i in self.periodic:
+            period = self.upper[i] - self.lower[i]
+            turns = (x[:, i] - self.lower[i]) / period
+            middle = np.angle(np.exp(2j * np.pi * turns).mean()) / (2 * np.pi) % 1
+            laps = np.round(turns - middle)
+            x[:, i] -= period * (laps + (np.mean(laps < 0) > 0.25))
+        return x
+
     def constrain(self, u: AnyArray, xp: ModuleType) -> tuple[AnyArray, AnyArray]:
         """Return x, strictly inside the bounds even after rounding, and log |dx/du|."""
         lower, upper, below, above = self._sides()
-        one_sided, boxed = below ^ above, below & above
-
-        def row(values: np.ndarray) -> np.ndarray:
-            values = values if values.dtype == bool else values.astype(u.dtype)
-            return values.reshape((1,) * (u.ndim - 1) + (-1,))
-
+        one_sided, boxed = (below ^ above) & ~self._moved, below & above & ~self._moved
+        row = functools.partial(curve.row, u)
         x, log_slope = u, xp.zeros_like(u)
         if one_sided.any():
             # Where x stops short of overflow its Jacobian must stop too, or it would make mass.
@@ -71,12 +125,16 @@ class Bounds:
             x = xp.where(row(one_sided), row(edge) + row(direction) * xp.exp(power), x)
             log_slope = xp.where(row(one_sided), power, log_slope)
         if boxed.any():
-            width = np.where(boxed, upper - lower, 1.0)
+            width = curve.cast(np.where(boxed, upper, 1) - lower * boxed, u.dtype).astype(float)
             odds = xp.exp(-xp.abs(u))
             gap = row(width) * odds / (1 + odds)
             x = xp.where(row(boxed), xp.where(u < 0, row(lower) + gap, row(upper) - gap), x)
             logistic = row(np.log(width)) - xp.abs(u) - 2 * xp.log1p(odds)
             log_slope = xp.where(row(boxed), logistic, log_slope)
+        if self._moved.any():
+            moved, moved_slope = curve.forward(u, *self._curve(), xp)
+            x = xp.where(row(self._moved), moved, x)
+            log_slope = xp.where(row(self._moved), moved_slope, log_slope)
         if any(self.seams):
             x = self._turned(x, self.seams, xp)
         if below.any() or above.any():
@@ -91,17 +149,21 @@ class Bounds:
         )
         from_lower = xp.log(xp.where(below, x - lower, 1))
         from_upper = xp.log(xp.where(above, upper - x, 1))
-        return xp.where(below | above, xp.where(below, from_lower - from_upper, from_upper), x)
+        u = xp.where(below | above, xp.where(below, from_lower - from_upper, from_upper), x)
+        if not self.stretch:
+            return u
+        moved = curve.row(x, self._moved)
+        return xp.where(moved, curve.inverse(xp.where(moved, x, 0), *self._curve(), xp), u)
 
     def _sides(self, dtype: Any = np.float64) -> tuple[np.ndarray, ...]:
         """The bounds with zero for a missing one, and where each is present."""
-        lower, upper = np.array(self.lower, dtype), np.array(self.upper, dtype)
-        below, above = np.isfinite(lower), np.isfinite(upper)
+        lower, upper = curve.cast(self.lower, dtype), curve.cast(self.upper, dtype)
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
         return np.where(below, lower, 0), np.where(above, upper, 0), below, above
 
     def interior(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
         """The nearest numbers of `dtype` strictly inside the bounds."""
-        lower, upper = np.array(self.lower, dtype), np.array(self.upper, dtype)
+        lower, upper = curve.cast(self.lower, dtype), curve.cast(self.upper, dtype)
         tiny = np.finfo(dtype).tiny  # devices flush anything smaller to zero
         return (
             np.where(lower == 0, tiny, np.nextafter(lower, upper)),

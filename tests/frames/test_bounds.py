@@ -1,7 +1,9 @@
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 from scipy.stats import truncnorm
@@ -97,3 +99,65 @@ def test_there_is_no_false_mass_where_a_bounded_parameter_would_overflow():
     x, log_slope = Bounds((0.0,), (np.inf,)).constrain(np.float32([[0], [100], [1e4], [1e30]]), np)
     log_normal = -(np.log(x[:, 0]) ** 2) / 2 - np.log(x[:, 0]) + log_slope
     assert (log_normal[1:] < log_normal[0] - 1000).all()
+
+
+@pytest.mark.parametrize(
+    ("start", "expected"),
+    [([0.5, 20], [(0, 10), (1, 100)]), ({"a": 0.5, "b": 20}, [(0, 1), (10, 100)])],
+)
+def test_a_tuple_of_pairs_with_two_meanings(start, expected):
+    with pytest.warns(UserWarning, match="two ways"):
+        assert intervals(((0, 1), (10, 100)), start) == expected
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        (pd.Series({"b": 10, "a": 0}), pd.Series({"a": 1, "b": 100})),
+        ({"b": 10, "a": 0}, {"a": 1, "b": 100}),
+        pd.Series({"b": (10, 100), "a": (0, 1)}),
+        pd.DataFrame({"b": [10, 100], "a": [0, 1]}),
+        pd.DataFrame({"low": [10, 0], "high": [100, 1]}, ["b", "a"]),
+    ],
+)
+def test_bounds_with_labels_go_by_name(bounds):
+    assert intervals(bounds, {"b": 20, "a": 0.5}) == [(0, 1), (10, 100)]
+
+
+@pytest.mark.parametrize(
+    ("bounds", "on_host"),
+    [
+        ((-1e6, 1e6), False),
+        ((-1e15, 1e15), True),
+        ((-1e30, 1e30), True),
+        pytest.param((-1e30, 1e30), False, marks=pytest.mark.slow),
+        pytest.param((-1e6, None), False, marks=pytest.mark.slow),
+        pytest.param((-1e300, 3e7), False, marks=pytest.mark.slow),
+    ],
+)
+def test_wide_bounds_lose_no_digits(bounds, on_host):
+    def logdensity(x):
+        return -0.5 * ((x - 2) / 0.1) ** 2
+
+    model = rcadjax.host(logdensity, True) if on_host else logdensity
+    result = rcadjax.sample(0, model, 0.0, bounds=bounds)
+    assert_moments(result, 2, 0.1)
+    assert result.log_evidence == pytest.approx(np.log(0.1 * (2 * np.pi) ** 0.5), abs=0.03)
+
+
+def test_a_density_that_fills_wide_bounds():
+    result = rcadjax.sample(0, rcadjax.host(lambda x: 0 * x, True), 0.0, bounds=(-1e6, 3e6))
+    assert_moments(result, 1e6, 4e6 / 12**0.5)
+    assert result.log_evidence == pytest.approx(np.log(4e6), abs=0.03)
+
+
+def test_a_curve_through_zero_has_its_inverse_and_its_slope(x64):
+    lower, upper = np.array([(-1, 3), (-1e9, 1e7), (-2, INF), (-INF, 1e5), (0, 1), (-INF, INF)]).T
+    bounds = Bounds(tuple(lower), tuple(upper)).through_zero(np.ones(6))
+    u = np.outer([-9, -1, -1e-3, -1e-7, 0, 1e-12, 2e-5, 0.7, 9], bounds.unit)
+    x, log_slope = bounds.constrain(u, np)
+    assert ((lower < x) & (x < upper)).all()
+    np.testing.assert_allclose(bounds.unconstrain(x, np)[:, :4], u[:, :4], rtol=1e-10)
+    slopes = jax.jit(jax.vmap(jax.jacobian(lambda u: bounds.constrain(u, jnp)[0])))(u)
+    expected = np.log(np.abs(np.diagonal(slopes, axis1=1, axis2=2))).sum(1)
+    np.testing.assert_allclose(log_slope[u[:, 0] != 0], expected[u[:, 0] != 0], atol=1e-8)
