@@ -234,11 +234,11 @@ def test_another_run_is_refused_and_nothing_overwritten(folder, change, named):
 
 def test_a_newer_format_is_refused(folder, monkeypatch):
     monkeypatch.setattr(checkpoint, "FORMAT_VERSION", 1)
-    with pytest.raises(ValueError, match="format version 2"):
+    with pytest.raises(ValueError, match="format version 3"):
         rcadjax.load(folder)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_format_still_opens_and_resumes(version, tmp_path):
     """Each fixture's older checkpoint is from mid-run, and its newer one is finished."""
     folder = shutil.copytree(DATA / f"checkpoint-v{version}", tmp_path / "copy")
@@ -296,8 +296,10 @@ def test_every_field_of_every_state_is_stored():
 
 
 def test_no_stored_name_has_been_dropped():
-    for kind, names in json.loads((DATA / "checkpoint-v2-names.json").read_text()).items():
-        assert set(names.split()) <= set(SCHEMA[kind].names())
+    for version in (2, 3):
+        stored = json.loads((DATA / f"checkpoint-v{version}-names.json").read_text())
+        for kind, names in stored.items():
+            assert set(names.split()) <= set(SCHEMA[kind].names())
 
 
 @pytest.mark.study

@@ -13,7 +13,7 @@ from rcadjax.density.device import DeviceDensity
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.named import labelled_like
 from rcadjax.density.oracle import Density, as_density
-from rcadjax.density.positions import Layout, as_arrays, check_finite
+from rcadjax.density.positions import Layout, as_arrays, check_finite, units
 from rcadjax.ensemble.devices import AnyMesh, capacity, check_fits, check_runs, choose_mesh
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.run import count_particles
@@ -81,9 +81,11 @@ def read_space(model: Density, written: PyTree, ensemble: Any, bounds: Any, peri
 
     start = inside(start, "initial_position")
     if ensemble is not None:
-        ensemble, _ = as_arrays(labelled_like(position, ensemble), "initial_ensemble")
+        ensemble = labelled_like(position, ensemble)
+        ensemble, _ = as_arrays(ensemble, "initial_ensemble", in_units=units(written))
         start = inside(_flat(ensemble, whole, "initial_ensemble"), "initial_ensemble")
     limits = dataclasses.replace(limits, seams=seams.first(limits, start))
+    limits = limits.through_zero(np.abs(start).max(0))
     return Space(layout, dataclasses.replace(layout, dtype=np.dtype(dtype)), limits, start)
 
 

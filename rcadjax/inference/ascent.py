@@ -108,7 +108,7 @@ def check_resolution(problem: Problem, centre: np.ndarray, axes: np.ndarray) -> 
 def horizon(bounds: Bounds, origin: AnyArray, dtype: np.dtype) -> AnyArray:
     """The size of an unconstrained coordinate beyond which only overflow can be holding it."""
     xp, reach = namespace(origin), 1e14 if dtype == np.float32 else 1e60
-    return xp.where(bounds.limited, 1e4, reach * xp.maximum(1, xp.abs(origin)))
+    return xp.where(bounds.logarithmic, 1e4, reach * xp.maximum(1, xp.abs(origin)))
 
 
 def _escape(problem: Problem, search: Search) -> Ending | None:

@@ -13,7 +13,7 @@ from rcadjax.base import AnyArray, namespace
 from rcadjax.inference.window import BIN_CENTRES, Window
 
 MOST_MEMORY = 1 / 10  # a window must span ten autocorrelation times
-_PROPOSALS = 60  # over the tolerance: enough to have met any region that holds that much mass
+PROPOSALS = 60  # over the tolerance: enough to have met any region that holds that much mass
 _STRAY = 8.0  # a particle whose mean lies this many sds from the others' is not mixing with them
 _HORIZONS = np.concatenate([np.arange(16), np.geomspace(16, 1e5, 48).round()])
 _WEIGHTS = np.exp(BIN_CENTRES) * (np.arange(len(BIN_CENTRES)) > 0)
@@ -60,7 +60,7 @@ def renewal(window: Window, independent_share: AnyArray, tolerance: float) -> Re
         (later * (1 - rate[None]) ** window.sweeps) @ target,
         later @ importance(window.waiting) / window.ensemble[0],
     )
-    enough = total * (1 + horizons / window.sweeps) >= _PROPOSALS / tolerance
+    enough = total * (1 + horizons / window.sweeps) >= PROPOSALS / tolerance
     left = xp.where(enough & (missing.max(1) <= tolerance / 2), horizons, np.inf).min()
     time = ((2 / xp.maximum(rate, 1e-9) - 1) @ target / xp.maximum(target.sum(0), 1e-30)).max()
     return Renewal(missing[0], left, time)

@@ -1,5 +1,6 @@
 """`estimate`: the mean of a function over more particles than fit in memory."""
 
+import contextlib
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ from rcadjax.base import Array, Key, PyTree, is_eager, warn, with_own_transfers
 from rcadjax.ensemble.estimate import Estimate, Job, Progress, report
 from rcadjax.kernels.sampler import Sampler
 from rcadjax.progress import progress_bar
+from rcadjax.storage.checkpoint import Store
 from rcadjax.storage.estimates import Keeper
 
 
@@ -42,12 +44,14 @@ def estimate(
                 "so it cannot save to `checkpoint`. Call it outside them, or leave that out."
             )
         return report(job.at_once())
-    keeper = None if checkpoint is None else Keeper(job, checkpoint)
-    now = Progress() if keeper is None else keeper.resume()
-    total, taken = job.num_particles * job.num_steps, job.steps_taken(now)
-    with progress_bar(progress, total=total, initial=taken, unit=" steps", unit_scale=True) as bar:
+    with contextlib.ExitStack() as stack:
+        store = None if checkpoint is None else stack.enter_context(Store(checkpoint, "estimate"))
+        keeper = store and Keeper(job, store)
+        now = keeper.resume() if keeper else Progress()
+        counts = {"total": job.num_particles * job.num_steps, "initial": job.steps_taken(now)}
+        bar = stack.enter_context(progress_bar(progress, unit=" steps", unit_scale=True, **counts))
         for now in job.in_calls(now):  # noqa: B020
-            if keeper is not None:
+            if keeper:
                 keeper.offer(now)
             bar.update(job.steps_taken(now) - bar.n)
     result = report(now.tally)

@@ -81,9 +81,10 @@ def fit(
     limits = read_bounds(bounds, layout, known, initial_position).without_fixed()
     layout = layout.holding(limits.held)
     limits.check_inside(known[layout.is_free], layout, "initial_position")
+    limits = limits.through_zero(known[layout.is_free])
     rounds = check_count("num_rounds", num_rounds)
     schedule = Schedule(max(count, FEWEST_LEARNERS), layout.size, rounds)
-    density = as_density(logdensity).bound(layout)
+    density = as_density(logdensity).bound(layout, first=True)
     work = functools.partial(_fit, layout, limits, schedule, count)
     with reporting_failures(density):
         found = with_auto_axes(work, key_words(rng_key), density, position)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.state import Point, Run
+from rcadjax.inference.seen import Point
+from rcadjax.inference.state import Run
 
 _MOST_NAMES = 20
 

@@ -158,8 +158,11 @@ def _watched(problem: Problem, run: Run) -> np.ndarray:
 
 
 def _fingerprinted(problem: Problem, run: Run) -> Run:
-    u = problem.bounds.unconstrain(_watched(problem, run)[:4].astype(np.float64), np)
-    return run.replace(fingerprint=Fingerprint(u, problem.evaluate(u)))
+    """The paper's samplers keep no values, so a checkpoint knows the model by these."""
+    assert run.outputs is not None
+    u = problem.bounds.unconstrain(_watched(problem, run).astype(np.float64), np)
+    values = run.outputs.values[: len(u)] + problem.bounds.constrain(u, np)[1]
+    return run.replace(fingerprint=Fingerprint(u, values))
 
 
 def _passed(problem: Problem, run: Run) -> Run:
@@ -169,7 +172,6 @@ def _passed(problem: Problem, run: Run) -> Run:
         x = _watched(problem, run)
         if obstacle := rounding.piled_up(problem, x) or rounding.changed_moments(problem, x):
             return run.give_up(obstacle)
-        run = _fingerprinted(problem, run)
     if count < problem.num_particles:  # the copies must part, and pass the checks themselves
         assert run.outputs is not None
         rows = np.arange(problem.num_particles) % count

@@ -8,7 +8,8 @@ import numpy as np
 from rcadjax.frames import axes as linear
 from rcadjax.inference.outputs import Outputs
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.state import Point, Run, Stage
+from rcadjax.inference.seen import Point
+from rcadjax.inference.state import Run, Stage
 
 _LADDER = np.array([16, 4, 2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 128])  # multiples of a step, to try
 _LONGEST_STEP = 3.0  # in standard deviations, for each coordinate

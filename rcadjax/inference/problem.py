@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,8 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from rcadjax.base import AnyArray, Array, PyTree, node, static
-from rcadjax.density.device import DeviceDensity, forgiving, relative
+from rcadjax.density.device import IMPOSSIBLE, DeviceDensity, forgiving, relative
+from rcadjax.density.host.audits import Audit, is_valid
 from rcadjax.density.host.calls import Answer, Request, Tick, check_alike, ignore
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, on_callers_thread
@@ -26,6 +27,7 @@ from rcadjax.frames import axes as linear
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
 from rcadjax.inference.outputs import Outputs
+from rcadjax.inference.seen import Seen
 from rcadjax.machine import host_memory
 
 # The frame is learned with this many particles, however few or many are asked for.
@@ -82,8 +84,11 @@ class Problem:
     method: str
     num_starts: int | None
     mesh: AnyMesh | None
+    args: Sequence[Any] = ()
     budget: float = math.inf
+    reserved: int = 0  # the part of that which is kept for a later stage
     spent: int = 0
+    seen: Seen = Seen()
     lenient: bool = False  # whether a point at which the model raises counts as invalid
     aux_example: PyTree = None  # the `aux` of one point, as a batch, once a point has given one
 
@@ -92,11 +97,10 @@ class Problem:
         """`given`, unconstrained."""
         return self.bounds.unconstrain(self.given, np)
 
-    def cut(self, seams: tuple[float, ...]) -> None:
-        """Open each periodic parameter at its seam. This changes the meaning of u."""
-        if seams != self.bounds.seams:
-            self.bounds = dataclasses.replace(self.bounds, seams=seams)
-            vars(self).pop("start", None)
+    def rebound(self, **changes: Any) -> None:
+        """Change the curves of the bounds, such as their seams, and so the meaning of u."""
+        self.bounds = dataclasses.replace(self.bounds, **changes)
+        vars(self).pop("start", None)
 
     @contextlib.contextmanager
     def exploring(self, note: str = _SEARCHING) -> Iterator[None]:
@@ -188,8 +192,12 @@ class Problem:
         first = jax.device_put(arguments, self.mesh.devices.flat[0])
         return jax.device_get(self.jit(function)(*first))
 
+    @property
+    def spare(self) -> float:
+        return self.budget - self.reserved - self.spent
+
     def require(self, evaluations: int) -> None:
-        if self.spent + evaluations > self.budget:
+        if evaluations > self.spare:
             raise OutOfBudget
 
     def _outputs(self, values: AnyArray, aux: PyTree) -> Outputs:
@@ -216,12 +224,12 @@ class Problem:
         leaves, structure = jax.tree.flatten(self.aux_example)
         return Layout(structure, tuple(leaf.shape[1:] for leaf in leaves), self.layout.dtype)
 
-    def _answer(self, x: np.ndarray, with_aux: bool) -> Answer:
+    def _answer(self, request: Request) -> Answer:
         """The model at each row. Counts against the budget."""
-        self.require(len(x))
+        self.require(len(x := request.points))
         if isinstance(self.density, HostDensity):
             before, points = self.density.num_evaluations, x.astype(np.float64)
-            answer = self.density.answer(Request(self.layout, points, self.lenient, with_aux))
+            answer = self.density.answer(request._replace(points=points))
             self.spent += self.density.num_evaluations - before
             return answer
         self.spent += len(x)
@@ -231,19 +239,44 @@ class Problem:
         edges = [*range(0, large, _LARGE_BATCH), *range(large, small, _SMALL_BATCH)]
         parts = np.split(x, [*edges, *range(small, len(x))][1:])
         evaluate = functools.partial(_values, self.density, layout=self.layout)
-        if self.lenient:
+        if request.lenient:
             found = [(forgiving(lambda x: evaluate(x)[0], part), None) for part in parts]
         else:
-            found = [(values, aux if with_aux else None) for values, aux in map(evaluate, parts)]
+            found = [(v, aux if request.with_aux else None) for v, aux in map(evaluate, parts)]
         return Answer(*jax.tree.map(lambda *leaves: np.concatenate(leaves), *found))
 
+    def _noted(self, x: AnyArray, outputs: Outputs, near_the_mass: bool = False) -> Outputs:
+        """Keep what a batch has shown, and audit it if the run has just doubled in length.
+
+        Every model is audited, so that the count of evaluations is the same however it is wrapped.
+        """
+        values, vectorized = outputs.values, getattr(self.density, "vectorized", False)
+        self.seen = self.seen.after(x, values, self.lenient)
+        due = self.spent.bit_length() > max(self.spent - len(values), 8).bit_length()
+        # A batch that is all NaN may be a solver's that gave up, unless the points are near.
+        walls = values <= IMPOSSIBLE if self.lenient else ~is_valid(values)
+        spoiled = vectorized and (walls.all() or (due and (values <= IMPOSSIBLE).any()))
+        if len(values) > 1 and (spoiled or (due and not self.lenient)):
+            batch = Request(self.layout, np.asarray(x))
+            audit = Audit(lambda again: self._answer(again).values, batch, values, vectorized)
+            if spoiled and self.seen.highest is not None:
+                audit.check_invalid(self.seen.highest.x)
+            if due and not self.lenient:
+                audit.check_value(near_the_mass)
+        return outputs
+
+    def _evaluate(self, x: np.ndarray, with_aux: bool, near_the_mass: bool = False) -> Outputs:
+        answer = self._answer(Request(self.layout, x, self.lenient, with_aux))
+        return self._noted(x, self._outputs(*answer), near_the_mass)
+
     def evaluate_outputs(self, x: np.ndarray) -> Outputs:
-        return self._outputs(*self._answer(x, self.density.has_aux))
+        """At particles, or at their proposals."""
+        return self._evaluate(x, self.density.has_aux, near_the_mass=True)
 
     def evaluate_raw(self, x: np.ndarray) -> np.ndarray:
         """The user's own value at each row, as float64. The first of all also shows the `aux`."""
         first = self.density.has_aux and self.aux_example is None
-        return self._outputs(*self._answer(x, first)).values.astype(np.float64)
+        return self._evaluate(x, first).values.astype(np.float64)
 
     def evaluate(self, u: np.ndarray) -> np.ndarray:
         """The log-density of each row, with the bounds' Jacobian; -inf where it is not finite."""
@@ -255,7 +288,7 @@ class Problem:
         """The position of each row and its value less the frame's offset, on the devices."""
         if isinstance(self.density, DeviceDensity):
             x, values, own, aux = self.map(_Evaluate(self.density, frame, self.layout), frame, y, 1)
-            return x, values, self._outputs(own, aux)
+            return x, values, self._noted(x, self._outputs(own, aux))
         x, log_jacobian = self._constrained(frame.centre + frame.stretch(np.asarray(y, np.float64)))
         outputs = self.evaluate_outputs(x)
         return x, relative(outputs.values, frame.offset, log_jacobian).astype(x.dtype), outputs

@@ -9,7 +9,7 @@ import numpy as np
 
 from rcadjax.density.positions import Layout
 from rcadjax.frames.axes import log_volume
-from rcadjax.inference import moves, stages
+from rcadjax.inference import moves, stages, witnesses
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.result import Result, make_result
 from rcadjax.inference.schema import SCHEMA
@@ -20,7 +20,13 @@ from rcadjax.storage.schedule import Schedule
 from rcadjax.storage.structure import describe_layout, rebuild
 
 # What a file that lacks these settings was run with.
-_LATER_SETTINGS: dict[str, Any] = {"periodic": [], "num_starts": None, "held": [], "has_aux": False}
+_LATER_SETTINGS: dict[str, Any] = {
+    "periodic": [],
+    "num_starts": None,
+    "held": [],
+    "has_aux": False,
+    "through_zero": False,
+}
 
 
 def _settings(problem: Problem) -> dict[str, Any]:
@@ -43,6 +49,7 @@ def _settings(problem: Problem) -> dict[str, Any]:
         "num_starts": problem.num_starts,
         "held": [list(pair) for pair in problem.layout.held],
         "has_aux": problem.density.has_aux,
+        "through_zero": bool(problem.bounds.stretch),
     }
 
 
@@ -100,28 +107,37 @@ def _for_more_draws(problem: Problem, run: Run, outcome: Outcome | None) -> Run:
 
 
 class Checkpoint:
-    """Keeps one call's run in a folder. With no path it does nothing."""
+    """Keeps one call's run in a folder. With no store it does nothing."""
 
-    def __init__(self, problem: Problem, path: str | os.PathLike[str] | None) -> None:
-        self._problem, self._store = problem, None if path is None else Store(path)
+    def __init__(self, problem: Problem, store: Store | None) -> None:
+        self._problem, self._store = problem, store
         self._saved: tuple[int, bool] | None = None
-        self._schedule, self._settings = Schedule(), {} if path is None else _settings(problem)
+        self._schedule, self._settings = Schedule(), {} if store is None else _settings(problem)
 
-    def resume(self) -> tuple[Run, Outcome | None]:
+    def resume(self, limit: float) -> tuple[Run, Outcome | None]:
         problem, saved = self._problem, None if self._store is None else self._store.latest()
-        if saved is None or not saved.run["tick"]:
+        if self._store is None or saved is None or not saved.run["tick"]:
             self.save(Run())  # a folder that cannot be written should fail before the work
             return Run(), None
+        if not saved.settings.get("through_zero"):  # the run goes on with the curves that it had
+            problem.rebound(stretch=())
+            self._settings = _settings(problem)
         extra = {"affine": {"bounds": problem.bounds}}
         run, outcome = from_record([saved.run, saved.outcome], SCHEMA, extra)
         differences = _differences(saved.settings, self._settings, problem.on_host)
-        problem.cut(run.seams or problem.bounds.seams)
-        differences = differences or self._model_differences(run)
+        first_seams = problem.bounds.seams
+        problem.rebound(seams=run.seams or first_seams)
+        with np.errstate(all="ignore"):
+            differences = differences or list(filter(None, [witnesses.difference(problem, run)]))
         if not differences and (aux := saved.settings.get("aux")) and aux != (_aux(problem) or aux):
             differences = ["the names or shapes in `aux`"]
         if differences:
             raise another_run(differences)
         self._saved = run.tick, outcome is not None
+        if run.unplanned is not None and limit > run.planned_for:
+            run, outcome, self._saved = run.unplanned, None, None
+            problem.rebound(seams=run.seams or first_seams)
+        problem.seen = run.seen
         if run.frame is not None:
             run = run.replace(
                 frame=problem.affine(run.frame.centre, run.frame.axes, run.frame.offset)
@@ -134,22 +150,8 @@ class Checkpoint:
                 outcome, self._saved = None, None
         if run.stage == Stage.DONE and outcome is not None:
             return run, outcome
+        self._store.claim()
         return _with_later_fields(problem, run), outcome
-
-    def _model_differences(self, run: Run) -> list[str]:
-        """Evaluate the model at a few points whose values were saved. These are not counted."""
-        if run.fingerprint is None:
-            return []
-        then, now = run.fingerprint.values, self._problem.evaluate(run.fingerprint.u)
-        slack = 30 * self._problem.precision * (1 + np.abs(then)) + 10 * run.roughness + 1e-6
-        if run.search is not None:
-            slack += 10 * run.search.climb.noise
-        with np.errstate(invalid="ignore"):
-            changed = np.flatnonzero(np.isfinite(then) & ~(np.abs(now - then) <= slack))
-        return [
-            f"logdensity (was {then[i]:.9g} at a saved point, now {now[i]:.9g})"
-            for i in changed[:1]
-        ]
 
     def offer(self, run: Run) -> None:
         """Save if that is due. The draws never depend on this."""
@@ -179,7 +181,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     While that run goes on, or if it was killed, this is the run so far, marked as not converged.
     Named tuples and other classes in the position come back as dicts, and `sampler` is None.
     """
-    saved = Store(path).latest()
+    saved = Store(path, reading=True).latest()
     if saved is None:
         raise FileNotFoundError(f"There is no checkpoint in {path}.")
     if (record := saved.outcome or saved.interim) is None:

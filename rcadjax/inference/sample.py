@@ -19,6 +19,7 @@ from rcadjax.base import (
     warn,
     with_own_transfers,
 )
+from rcadjax.density import solvers
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.precision import in_float64, native_float64
 from rcadjax.ensemble.devices import outside_any_mesh
@@ -29,6 +30,7 @@ from rcadjax.inference.resume import Checkpoint
 from rcadjax.inference.state import Run, Stage
 from rcadjax.kernels.random import key_words
 from rcadjax.progress import progress_bar
+from rcadjax.storage.checkpoint import Store
 
 _FEWEST_PARTICLES = 8
 _DEFAULT_GRADIENTS = 5000  # for each particle; the paper's samplers get ten times as many
@@ -103,7 +105,7 @@ def sample(
         )
     model, guide = arguments.read_models(logdensity, surrogate, args, has_aux)
     space = arguments.read_space(model, initial_position, initial_ensemble, bounds, periodic)
-    density = model.bound(space.layout)
+    density = model.bound(space.layout, first=True)
     problem = Problem(
         density=density,
         surrogate=None if guide is None else guide.bound(space.given),
@@ -117,6 +119,7 @@ def sample(
         method=check_choice("method", method, stages.METHODS),
         num_starts=None if num_starts is None else check_count("num_starts", num_starts),
         mesh=arguments.read_devices(devices, density, space.given),
+        args=args,
         in_float64=in_float64(model, space.layout),
     )
     arguments.check_request(problem)
@@ -126,8 +129,10 @@ def sample(
         if isinstance(model, HostDensity):
             stack.enter_context(model.channel.keeping_settings())
             stack.enter_context(native_float64())
-        store = Checkpoint(problem, checkpoint)
-        run, outcome = store.resume()
+        stack.enter_context(solvers.one_message())
+        folder = None if checkpoint is None else stack.enter_context(Store(checkpoint))
+        store = Checkpoint(problem, folder)
+        run, outcome = store.resume(budget or _default_budget(problem, Run()))
         if outcome is None or run.stage != Stage.DONE:
             run = _work(problem, run, store, budget, progress)
             outcome = stages.conclude(problem, run)

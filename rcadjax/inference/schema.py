@@ -12,6 +12,7 @@ from rcadjax.frames.warp import Warp
 from rcadjax.inference import state
 from rcadjax.inference.climb import Climb
 from rcadjax.inference.outputs import Outputs
+from rcadjax.inference.seen import Point, Seen
 from rcadjax.inference.sweep import Particles
 from rcadjax.inference.unadjusted.chains import Chains, Sums
 from rcadjax.inference.window import Surprises, Weights, Window
@@ -23,7 +24,7 @@ SCHEMA = {
         """stage tick steps num_evaluations num_warmup_evaluations search frame roughness origins
         particles learning step_size measuring draws bias fingerprint invalid num_invalid
         num_divergences obstacle remark seams seam_moves peaks scouting fruitless merged modes
-        evidence doubt caution outputs kept best""",
+        evidence doubt caution outputs kept best unplanned planned_for seen""",
     ),
     "outcome": Kind(
         state.Outcome,
@@ -36,7 +37,8 @@ SCHEMA = {
     "peak": Kind(state.Peak, "centre axes level top height log_mass margin"),
     "scouting": Kind(state.Scouting, "starts quiet u values at_rest novel fruitless"),
     "mode": Kind(state.Mode, "centre axes warp odds level residual exhausted retry"),
-    "point": Kind(state.Point, "x values"),
+    "point": Kind(Point, "x values"),
+    "seen": Kind(Seen, "highest walls"),
     "fingerprint": Kind(state.Fingerprint, "u values"),
     "search": Kind(state.Search, "climb first_value rounds since_turn turn_change resting"),
     "climb": Kind(

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from rcadjax.frames import axes as linear
 from rcadjax.inference import evidence, learn, moves, optimum, start
-from rcadjax.inference.modes import mixture, search
+from rcadjax.inference.modes import mixture, peaks, search
 from rcadjax.inference.outputs import Outputs
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.result import sentences
@@ -26,7 +27,8 @@ def advance(problem: Problem, run: Run) -> Run:
     }[Stage(run.stage)]
     # Absurd points are tried on purpose, and overflow is dealt with where it matters.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        run = work(problem, run).replace(tick=run.tick + 1, num_evaluations=problem.spent)
+        run = work(problem, run)
+    run = run.replace(tick=run.tick + 1, num_evaluations=problem.spent, seen=problem.seen)
     finished = run.stage == Stage.DRAW and len(run.draws) >= problem.num_draws
     return run.replace(stage=Stage.DONE) if finished else run
 
@@ -71,7 +73,7 @@ def so_far(problem: Problem, run: Run) -> Outcome:
 def _outcome(
     problem: Problem, run: Run, obstacle: str, found: Evidence, modes: Weighed | None, spent: int
 ) -> Outcome:
-    """A run with no draws yet gives its ensemble as it stands."""
+    """A run with no draws yet gives its particles, or else draws from its best Gaussians."""
     draws, kept = run.draws[: problem.num_draws], run.kept[: problem.num_draws]
     if not draws:
         x, outputs = _ensemble(problem, run)
@@ -93,17 +95,25 @@ def _outcome(
             np.isin(range(problem.dimension), problem.bounds.periodic), bounds, np.nan
         ),
         kept=kept,
-        best=optimum.highest(run.best, optimum.of_draws(draws, kept)),
+        best=optimum.highest(
+            run.best if run.draws else problem.seen.highest, optimum.of_draws(draws, kept)
+        ),
     )
 
 
 def _ensemble(problem: Problem, run: Run) -> tuple[np.ndarray, Outputs]:
-    unknown = Outputs.unknown(problem.num_particles, problem.layout.dtype)
+    count = problem.num_particles
+    unknown = Outputs.unknown(count, problem.layout.dtype)
     if run.measuring is not None:
         return measure.positions(problem, run), unknown
-    if run.particles is not None:
-        rows = np.arange(problem.num_particles) % len(run.particles.x)
+    if run.particles is not None and (placed := np.isfinite(run.particles.value)).any():
+        rows = np.resize(np.flatnonzero(placed), count)
         outputs = unknown if run.outputs is None else run.outputs.select(rows)
         return np.asarray(run.particles.x)[rows], outputs
-    u = problem.start if run.origins is None else run.origins
-    return problem.positions(learn.resized(u, problem.num_particles)), unknown
+    given, rng = problem.start if run.origins is None else run.origins, problem.rng(run.tick)
+    u = learn.resized(given, count)
+    if len(given) == 1 and run.peaks:
+        u = peaks.draws(peaks.massive(run.peaks), count, rng)
+    elif len(given) == 1 and run.search and np.isfinite((climb := run.search.climb).best_score):
+        u = climb.best_centre + linear.stretch(rng.standard_normal(u.shape), climb.best_axes)
+    return problem.positions(u), unknown

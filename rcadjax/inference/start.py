@@ -1,12 +1,30 @@
 """The first stage: climb from the start, and say why if the target has no distribution."""
 
+import contextlib
+
+import jax
 import numpy as np
 
+from rcadjax.density.device import IMPOSSIBLE
 from rcadjax.inference import ascent, rounding
 from rcadjax.inference import climb as climbs
 from rcadjax.inference.modes import seams
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.state import Fingerprint, Run, Search, Stage
+
+
+def _cause(problem: Problem, value: float) -> str:
+    if value < 0:
+        return (
+            f"any value of {IMPOSSIBLE:g} or less, such as a floor, counts as zero density. Start "
+            "where the log-density is finite and above that"
+        )
+    for path, leaf in jax.tree.leaves_with_path(problem.args):
+        with contextlib.suppress(TypeError, ValueError):  # it holds no numbers
+            if count := np.isnan(np.asarray(leaf, np.float64)).sum():
+                name = f"`args{jax.tree_util.keystr(path)}`"
+                return f"{name} holds NaN in {count:,} of its entries. Drop or fill those data"
+    return "start where it is finite, and look for NaN in the model's data"
 
 
 def _begin(problem: Problem, run: Run) -> Run:
@@ -15,8 +33,8 @@ def _begin(problem: Problem, run: Run) -> Run:
     best = int(values.argmax())
     if not np.isfinite(values[best]):
         x = problem.positions(start[:1])
-        cause = rounding.lost_values(problem, x) or "start where it is finite"
         value = problem.evaluate_raw(x)[0]
+        cause = rounding.lost_values(problem, x) or _cause(problem, value)
         raise ValueError(
             f"`logdensity` is {value} at `initial_position`. {cause[0].upper()}{cause[1:]}."
         )

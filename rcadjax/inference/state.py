@@ -11,6 +11,7 @@ from rcadjax.frames.memory import Memory
 from rcadjax.frames.warp import Warp
 from rcadjax.inference.climb import Climb
 from rcadjax.inference.outputs import Outputs
+from rcadjax.inference.seen import Point, Seen
 from rcadjax.inference.sweep import Particles
 from rcadjax.inference.unadjusted.chains import Chains, Sums
 from rcadjax.inference.window import Window
@@ -152,16 +153,8 @@ class Measuring:
 
 
 @dataclasses.dataclass(frozen=True)
-class Point:
-    """Flat positions in the user's units, usually one, and the user's own log-density there."""
-
-    x: np.ndarray
-    values: np.ndarray
-
-
-@dataclasses.dataclass(frozen=True)
 class Fingerprint:
-    """Unconstrained points and their log-densities, by which a checkpoint recognises the model."""
+    """Unconstrained points and their log-densities, for a checkpoint that has no particles."""
 
     u: np.ndarray
     values: np.ndarray
@@ -197,7 +190,11 @@ class Run:
     bias: np.ndarray | None = None  # of each sd, once it is known
     evidence: Evidence = Evidence()  # for a named method, from its exact warm-up
 
+    unplanned: "Run | None" = None  # this run, before a small budget first changed its course
+    planned_for: int = 0  # that budget
+
     fingerprint: Fingerprint | None = None
+    seen: Seen = Seen()
     invalid: Point | None = None  # one point at which the log-density is not finite
     num_invalid: int = 0
     num_divergences: int = 0

@@ -6,15 +6,17 @@ import os
 import pathlib
 import re
 import shutil
-from typing import Any, NamedTuple
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rcadjax.base import warn
-from rcadjax.storage import records, version1
+from rcadjax.base import local_path, warn
+from rcadjax.storage import lock, records, version1
 from rcadjax.storage.records import Record
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ARRAYS = "arrays.npz"
 _PARTS = ("run", "outcome", "interim")
 _NAME = re.compile(r"checkpoint-(\d+)")
@@ -73,12 +75,34 @@ def _decode(arrays: dict[str, np.ndarray], header: Record) -> Saved:
 class Store:
     """A folder of numbered checkpoints. It removes only ones that it has itself read or written."""
 
-    def __init__(self, path: str | os.PathLike[str], function: str = "sample") -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], function: str = "sample", reading: bool = False
+    ) -> None:
         self._function = function
-        self.path = pathlib.Path(path).expanduser().absolute()
-        if self.path.exists() and not self.path.is_dir():
-            raise ValueError(f"`checkpoint` must be a folder, but {self.path} is a file.")
+        self.path = local_path("checkpoint", path, reading)
         self._sound: list[pathlib.Path] = []
+        self._known = self._entries().keys()  # when the folder was last read
+        self._release: Callable[[], object] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._release is not None:
+            self._release()
+
+    def claim(self) -> None:
+        """Become the folder's one writer, until this store is left or dropped."""
+        if self._release is not None:
+            return
+        self.path.mkdir(parents=True, exist_ok=True)
+        if (held := lock.acquire(path := self.path.resolve() / ".lock")) is not None:
+            self._release = weakref.finalize(self, lock.release, path, held)
+        if held is None or self._entries().keys() != self._known:
+            raise RuntimeError(
+                f"Another run is writing to {self.path}. Wait for it or stop it, or use another "
+                "`checkpoint` path. rcadjax.load can read the folder meanwhile."
+            )
 
     def _entries(self) -> dict[int, pathlib.Path]:
         found = ((_NAME.fullmatch(entry.name), entry) for entry in self.path.glob("checkpoint-*"))
@@ -110,7 +134,8 @@ class Store:
     def latest(self) -> Saved | None:
         """The newest checkpoint that is whole, or None if the folder has none at all."""
         faults: list[str] = []
-        for entry in reversed((entries := self._entries()).values()):
+        self._known = (entries := self._entries()).keys()
+        for entry in reversed(entries.values()):
             try:
                 saved = self._read(entry)
             except _Damaged as fault:
@@ -131,6 +156,7 @@ class Store:
 
     def save(self, saved: Saved) -> None:
         """Write under a temporary name and rename, so a kill leaves the last one whole."""
+        self.claim()
         self.path.mkdir(parents=True, exist_ok=True)
         entry = self.path / f"checkpoint-{max(self._entries(), default=0) + 1:06d}"
         unfinished = entry.with_suffix(".partial")

@@ -1,7 +1,6 @@
 """Checkpoints of `estimate`: what they hold, whose they are, and when they are saved."""
 
 import functools
-import os
 import time
 from typing import Any
 
@@ -108,10 +107,11 @@ def _values(batch: Batch, positions: PyTree, steps: Array) -> Record:
 class Keeper:
     """Keeps one job's progress in a folder. Across hosts all read it, and one writes."""
 
-    def __init__(self, job: Job, path: str | os.PathLike[str]) -> None:
-        self._job, self._store = job, Store(path, "estimate")
+    def __init__(self, job: Job, store: Store) -> None:
+        self._job, self._store = job, store
         mesh: Any = job.plan.mesh
         self._shared = mesh is not None and mesh.is_multi_process
+        self._writes = not self._shared or jax.process_index() == 0
         self._settings, self._marks = _settings(job), _marks(job)
         self._positions: list[np.ndarray] = []  # of a few particles, as they were last seen
         self._last_call = self._last_save = time.monotonic()
@@ -130,6 +130,8 @@ class Keeper:
             self._save(Progress())  # a folder that cannot be written should fail before the work
             return Progress()
         self._check(saved)
+        if self._writes and progress.finished < self._job.num_particles:
+            self._store.claim()
         finished, tally, now = progress
         if tally is not None:
             tally = tally._replace(
@@ -203,7 +205,7 @@ class Keeper:
             "positions": self._positions,
             "values": self._evaluate(),
         }
-        if not self._shared or jax.process_index() == 0:
+        if self._writes:
             self._store.save(Saved(self._settings, run, None))
         self._last_call = self._last_save = time.monotonic()
         if now is None:

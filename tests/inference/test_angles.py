@@ -56,3 +56,13 @@ def test_many_sharp_angles_by_name_through_a_checkpoint(tmp_path):
         with pytest.warns(UserWarning, match="max_evaluations"):
             go(checkpoint=tmp_path, max_evaluations=int(budget))
     np.testing.assert_array_equal(go(checkpoint=tmp_path).draws["phase"], whole.draws["phase"])
+
+
+@pytest.mark.slow
+def test_a_mode_across_the_bounds_is_listed_at_them():
+    model = rcadjax.host(lambda x: np.logaddexp(100 * np.cos(x), 100 * np.cos(x - 3)), True)
+    result = rcadjax.sample(0, model, 1.0, bounds=(0, 2 * np.pi), periodic=[0], tolerance=0.1)
+    places = sorted(
+        float(line.split("=")[1]) for line in str(result.summary()).splitlines() if " at x" in line
+    )
+    np.testing.assert_allclose(places, [0, 3], atol=0.02)

@@ -95,7 +95,8 @@ def _pool(key: Array, bounds: Bounds, start: Array, centre: Array, axes: Array) 
     widths = np.geomspace(0.3, 3, _POOL, dtype=dtype)[:, None]
     near_start = start[None] + scatter.sizes(bounds, start, centre)[None] * widths * normals
     near_peak = centre[None] + linear.stretch(33 * widths**2 * normals, axes)
-    in_box = jnp.where(bounds.boxed[None] & (kind < 3), 1.7 * normals, near_start)
+    uniform = bounds.from_logit(1.7 * normals)
+    in_box = jnp.where(bounds.boxed[None] & (kind < 3), uniform, near_start)
     flips = np.vstack([np.ones(d, bool), np.eye(d, dtype=bool)])[: _POOL // 8]
     points = jnp.where(kind < 6, in_box, near_peak)
     return points.at[: len(flips)].set(jnp.where(flips, -centre[None], centre[None]))

@@ -205,7 +205,7 @@ def weighed(problem: Problem, run: Run) -> Weighed | None:
     if len(found) < 2:
         return None
     order = np.argsort(-counts, kind="stable")
-    groups = [x[labels == k].astype(np.float64) for k in found[order]]
+    groups = [problem.bounds.gathered(x[labels == k].astype(np.float64)) for k in found[order]]
     medians = np.array([np.median(group, axis=0) for group in groups])
     separation = np.ptp(medians, axis=0) / (groups[0].std(0) + 1e-300)
     return Weighed(counts[order] / len(labels), medians, separation)

@@ -76,8 +76,8 @@ def massive(peaks: tuple[Peak, ...]) -> tuple[Peak, ...]:
 
 def too_low_for_any_width(problem: Problem, peaks: tuple[Peak, ...], height: float) -> bool:
     """Whether a maximum has negligible mass even if it is as wide as it could be."""
-    best = heaviest(peaks)
-    widths = np.where(problem.bounds.boxed, 2, _WIDEST * linear.spread(best.axes))
+    best, bounds = heaviest(peaks), problem.bounds
+    widths = np.where(bounds.boxed, 2 * bounds.unit, _WIDEST * linear.spread(best.axes))
     return bool(height + np.log(widths).sum() < best.log_mass - _NEGLIGIBLE)
 
 
@@ -145,6 +145,15 @@ def covering(peaks: tuple[Peak, ...]) -> tuple[np.ndarray, np.ndarray]:
 def shares(peaks: tuple[Peak, ...]) -> np.ndarray:
     odds = np.exp([peak.log_mass - heaviest(peaks).log_mass for peak in peaks])
     return odds / odds.sum()
+
+
+def draws(peaks: tuple[Peak, ...], count: int, rng: np.random.Generator) -> np.ndarray:
+    """From the mixture of their Gaussians."""
+    labels = rng.choice(len(peaks), count, p=shares(peaks))
+    u = rng.standard_normal((count, len(peaks[0].centre)))
+    for k, peak in enumerate(peaks):
+        u[labels == k] = peak.centre + linear.stretch(u[labels == k], peak.axes)
+    return u
 
 
 def in_negligible_mode(peaks: tuple[Peak, ...], u: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ def sizes(bounds: Bounds, start: AnyArray, centre: AnyArray) -> AnyArray:
     """
     xp = namespace(start, centre)
     size = xp.maximum(xp.abs(start), xp.abs(centre - start))
-    return xp.where(start == 0, xp.maximum(size, 1), xp.where(bounds.limited, 1, size))
+    return xp.where(start == 0, xp.maximum(size, 1), xp.where(bounds.logarithmic, 1, size))
 
 
 def dullness(level: AnyArray, predicted: AnyArray, values: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -32,7 +32,7 @@ def dullness(level: AnyArray, predicted: AnyArray, values: AnyArray) -> tuple[An
     return ratio, xp.where(unexplained, ratio * xp.abs(fall), np.inf)
 
 
-def _kinds(
+def kinds(
     problem: Problem, peaks: tuple[Peak, ...], first: bool, rng: np.random.Generator
 ) -> list[tuple[np.ndarray, int]]:
     """Each kind of point with its share of the climbs, the most promising kind first."""
@@ -47,29 +47,29 @@ def _kinds(
         pairs = zip(kept, parts, strict=True)
         return np.vstack([peak.centre + linear.stretch(y, peak.axes) for peak, y in pairs])
 
-    kinds = []
+    found = []
     if len(problem.start) > 1:
-        kinds.append((rng.permutation(problem.start)[: _MOST_GIVEN if first else _POOL], 4))
+        found.append((rng.permutation(problem.start)[: _MOST_GIVEN if first else _POOL], 4))
     if boxed.any():
-        uniform = rng.logistic(size=(2 * _POOL, d))
-        kinds.append((np.where(boxed, uniform, around(2 * _POOL, 1, 10)), 5))
+        uniform = problem.bounds.from_logit(rng.logistic(size=(2 * _POOL, d)))
+        found.append((np.where(boxed, uniform, around(2 * _POOL, 1, 10)), 5))
     if len(peaks) > 1:  # aliases lie on a lattice, and relabelled modes share coordinates
         a, b, c = np.array([peak.top for peak in peaks])[rng.integers(len(peaks), size=(3, 64))]
-        kinds.append((np.vstack([a + b - c, np.where(rng.random(a.shape) < 0.5, a, b)]), 2))
+        found.append((np.vstack([a + b - c, np.where(rng.random(a.shape) < 0.5, a, b)]), 2))
 
     start = problem.start[0]
     size = sizes(problem.bounds, start, kept[0].centre)
-    kinds.append((start + size * noise(_POOL, 0.3, 3), 3))
+    found.append((start + size * noise(_POOL, 0.3, 3), 3))
 
     # A change of sign is a common symmetry. In a box it leads to the other side of an angle's seam.
     flips = np.vstack([np.ones(d, bool), rng.permutation(d)[:_POOL, None] == np.arange(d)])
     tops = np.array([peak.top for peak in kept])[rng.integers(len(kept), size=len(flips))]
-    kinds.append((np.where(flips, -tops, tops), 1))
+    found.append((np.where(flips, -tops, tops), 1))
 
     # Only in few dimensions can points lie densely enough to hit a narrow mode nearby.
     near = min(64 * 2**d, 4 * _POOL) if first and d <= 8 else _POOL // 2
     far = [(around(_POOL // 4, 20, 100), 1), (around(_POOL // 2, 4, 20), 1)]
-    return [*kinds, *far, (around(near, 2, 4), 2)]
+    return [*found, *far, (around(near, 2, 4), 2)]
 
 
 def _ranked(peaks: tuple[Peak, ...], u: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -81,11 +81,11 @@ def _ranked(peaks: tuple[Peak, ...], u: np.ndarray, values: np.ndarray) -> np.nd
 
 
 def starts(
-    problem: Problem, peaks: tuple[Peak, ...], count: int, first: bool, rng: np.random.Generator
+    problem: Problem, peaks: tuple[Peak, ...], scattered: list[tuple[np.ndarray, int]], count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At most `count` points, and their values."""
+    """At most `count` of those points, and their values."""
     points, values, turns = [], [], []
-    for u, share in _kinds(problem, peaks, first, rng):
+    for u, share in scattered:
         found = problem.evaluate(u)
         rows = _ranked(peaks, u, found)[:count]
         points.append(u[rows])

@@ -30,6 +30,11 @@ class Ends(NamedTuple):
     at_rest: np.ndarray  # at a maximum, rather than stalled or out of steps
 
 
+def least_cost(d: int) -> int:
+    """Of one climb: three steps, each with a gradient, a line search and a look for a valley."""
+    return 3 * (d + len(_LADDER) + 9)
+
+
 def _gradients(
     problem: Problem, axes: np.ndarray, u: np.ndarray, values: np.ndarray, noise: float
 ) -> np.ndarray:

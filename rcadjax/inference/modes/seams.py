@@ -36,7 +36,7 @@ def moved(problem: Problem, run: Run) -> Run | None:
     if (new == old).all():
         return None
     problem.require(len(x))  # so that the cut is not moved for a run that stops here
-    problem.cut(tuple(new.tolist()))
+    problem.rebound(seams=tuple(new.tolist()))
     u = problem.bounds.unconstrain(x, np)
     return run.replace(
         stage=Stage.CLIMB,

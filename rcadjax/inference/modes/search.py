@@ -1,14 +1,15 @@
 """The second stage: waves of climbs from scattered starts, until they stop finding modes."""
 
 import dataclasses
+import math
 
 import numpy as np
 
 from rcadjax.frames import axes as linear
-from rcadjax.inference import ascent
+from rcadjax.inference import ascent, budget
 from rcadjax.inference.modes import peaks as known
 from rcadjax.inference.modes import scatter, scouts, seams
-from rcadjax.inference.problem import Problem
+from rcadjax.inference.problem import OutOfBudget, Problem
 from rcadjax.inference.state import Peak, Run, Scouting, Stage
 
 _WAVE, _SMALLEST_WAVE, _WAVE_COORDINATES = 16, 6, 192  # in high dimension, a wave has fewer climbs
@@ -22,11 +23,22 @@ _IMPASSABLE = 10.0  # a valley that a sampler with no jumps will not cross
 
 def advance(problem: Problem, run: Run) -> Run:
     """One whole climb if a wave has left one to do, or else another wave."""
-    with problem.exploring():
-        if len(run.scouting.values):
-            return _climb_next(problem, run)
-        if count := _next_wave(problem, run):
-            return _wave(problem, run, count)
+    problem.reserved = budget.for_sweeps(problem, run)
+    try:
+        with problem.exploring():
+            if len(run.scouting.values):
+                return _climb_next(problem, run)
+            if count := _next_wave(problem, run):
+                return _wave(problem, run, count)
+    except OutOfBudget:
+        if not problem.reserved:
+            raise
+        doubt = "`max_evaluations` left too little to finish the search for modes"
+        run = budget.economising(problem, run)
+        if len(run.peaks) > 1 or len(run.scouting.values):  # there is a sign of other modes
+            run = run.replace(doubt=run.doubt or doubt)
+    finally:
+        problem.reserved = 0
     return seams.moved(problem, run) or _finish(problem, run)
 
 
@@ -52,8 +64,18 @@ def _next_wave(problem: Problem, run: Run) -> int:
 
 def _wave(problem: Problem, run: Run, count: int) -> Run:
     now, rng = run.scouting, problem.rng(run.tick)
-    starts = scatter.starts(problem, run.peaks, count, not now.starts, rng)
-    ends = scouts.climb(problem, run.peaks, *starts, run.roughness)
+    kinds = scatter.kinds(problem, run.peaks, not now.starts, rng)
+    # A wave that cannot fit takes a third of what is spare, since its climbs may run long.
+    points, each = sum(len(u) for u, _ in kinds), scouts.least_cost(problem.dimension)
+    if problem.reserved and points + 2 * each > problem.spare:
+        run = budget.economising(problem, run)
+        stride = math.ceil(3 * points / (problem.spare + 1))
+        kinds, count = [(u[::stride], share) for u, share in kinds], max(1, count // stride)
+    u, values = scatter.starts(problem, run.peaks, kinds, count)
+    if problem.reserved and len(u) * each > problem.spare:
+        run = budget.economising(problem, run)
+        count = max(1, int(problem.spare / each / 3))
+    ends = scouts.climb(problem, run.peaks, u[:count], values[:count], run.roughness)
     order = np.argsort(~ends.at_rest, kind="stable")
     waiting = ends.u[order], ends.values[order], ends.at_rest[order]
     return run.replace(scouting=Scouting(now.starts + count, now.quiet + count, *waiting))
@@ -89,7 +111,10 @@ def _finish(problem: Problem, run: Run) -> Run:
         doubt = f"the search had found {len(kept)} modes, and was still finding more. {advice}"
         run = run.replace(doubt=run.doubt or doubt)
     caution = f"the search was still finding new maxima, so it may have missed a mode. {advice}"
-    run = run.replace(caution=caution if not crowded and now.novel > _WAVE // 2 else "")
+    caution *= not crowded and now.novel > _WAVE // 2
+    if run.unplanned is not None:
+        caution = "`max_evaluations` allowed only a small search, which may have missed a mode"
+    run = run.replace(caution=caution)
     ascent.check_resolution(problem, kept[0].centre, kept[0].axes)
 
     centre, axes = kept[0].centre, linear.aligned(kept[0].axes)
@@ -98,7 +123,8 @@ def _finish(problem: Problem, run: Run) -> Run:
         kept = tuple(p for p, o in zip(kept, odds, strict=True) if o >= problem.tolerance / 2)
     if crowded or (problem.method != "auto" and len(kept) > 1):
         centre, axes = known.covering(kept)
-        run = run.replace(origins=_draws(problem, run, kept), merged=True)
+        origins = known.draws(kept, problem.num_learners, problem.rng(run.tick))
+        run = run.replace(origins=origins, merged=True)
     elif run.origins is None and len(problem.start) > 1:
         run = run.replace(origins=problem.start)
     frame = problem.affine(centre, axes, np.clip(kept[0].level, -1e30, None))
@@ -106,14 +132,6 @@ def _finish(problem: Problem, run: Run) -> Run:
     if problem.method != "auto" and (obstacle := _impassable(problem, kept)):
         return run.give_up(obstacle)
     return run
-
-
-def _draws(problem: Problem, run: Run, peaks: tuple[Peak, ...]) -> np.ndarray:
-    rng = problem.rng(run.tick)
-    labels = rng.choice(len(peaks), problem.num_learners, p=known.shares(peaks))
-    normals = rng.standard_normal((len(labels), problem.dimension))
-    pairs = zip(labels, normals, strict=True)
-    return np.array([peaks[k].centre + linear.stretch(z, peaks[k].axes) for k, z in pairs])
 
 
 def _impassable(problem: Problem, peaks: tuple[Peak, ...]) -> str:

@@ -6,7 +6,8 @@ from rcadjax.density.device import relative
 from rcadjax.frames import axes as linear
 from rcadjax.inference import invalid, roughness
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.state import Point, Run
+from rcadjax.inference.seen import Point
+from rcadjax.inference.state import Run
 from rcadjax.inference.unadjusted import step_size
 
 _DEPTH = 30.0  # below every exact draw, and by d more: a value so low is a penalty, not a tail

@@ -1,0 +1,32 @@
+"""A plan for a `max_evaluations` that is too small for the whole run.
+
+The checks come first, and the search for modes gets what they leave. The run keeps its state from
+before the first economy, so that a larger budget goes on to the draws of an unbroken run.
+"""
+
+import math
+
+from rcadjax.inference import checks, roughness
+from rcadjax.inference.problem import Problem
+from rcadjax.inference.state import Run
+
+_WITH_CHECKS = 1.015  # evaluations for each particle in a sweep, with audits and follow-ups
+
+_RENEWING = 4  # sweeps that renew the particles in a Gaussian's tails, unless it fits exactly
+
+
+def for_sweeps(problem: Problem, run: Run) -> int:
+    """The fewest evaluations with which this run could pass, or else as many sweeps as fit."""
+    count, fixed = problem.num_learners, roughness.NUM_LINES * roughness.POINTS
+    exact = len(run.peaks) == 1 and run.peaks[0].margin < problem.tolerance
+    fewest = max(math.ceil(checks.PROPOSALS / problem.tolerance / count), _RENEWING * (not exact))
+    each = round(count * _WITH_CHECKS)
+    sweeps = int(min(fewest, (problem.budget - problem.spent - fixed) / each))
+    return fixed + sweeps * each if sweeps > 0 else 0
+
+
+def economising(problem: Problem, run: Run) -> Run:
+    """Mark this as the point to which a larger budget goes back."""
+    if run.unplanned is not None:
+        return run
+    return run.replace(unplanned=run, planned_for=int(problem.budget))
