@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import itertools
 import os
 import pathlib
 import re
@@ -25,6 +26,14 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+def is_run_elsewhere(page):
+    """Whether a later edition of this released page still has all its examples."""
+    later = [
+        other for other in PAGES + RELEASED[RELEASED.index(page) + 1 :] if other.stem == page.stem
+    ]
+    return any(set(examples(page)) <= set(examples(other)) for other in later)
+
+
 def case(page):
     if page in RELEASED:
         return pytest.param(page, id=f"{page.parent.name}/{page.stem}", marks=pytest.mark.study)
@@ -34,7 +43,14 @@ def case(page):
     return pytest.param(page, id=page.name, marks=[] if first else pytest.mark.slow)
 
 
-@pytest.mark.parametrize("page", [case(page) for page in PAGES + RELEASED if examples(page)])
+@pytest.mark.parametrize(
+    "page",
+    [
+        case(p)
+        for p in [*filter(examples, PAGES), *itertools.filterfalse(is_run_elsewhere, RELEASED)]
+    ],
+)
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}

@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -6,6 +7,7 @@ import pytest
 from jax.tree_util import Partial
 
 import rcadjax
+from rcadjax.inference import moves
 from tests.helpers import SIX, assert_moments, evolve, normals, quadratic, z_score
 
 
@@ -44,12 +46,15 @@ def test_far_from_gaussian(logdensity, start, bounds, mean, sd):
 
 @pytest.mark.study
 def test_the_model_is_never_evaluated_outside_its_bounds():
+    seen = []  # the search for modes would swallow an assertion in the model
+
     def beta(x):
-        assert np.all((x > 0) & (x < 1))
+        seen.extend(x)
         return -0.5 * np.log(x * (1 - x))
 
     result = rcadjax.sample(0, rcadjax.host(beta, vectorized=True), 1e-9, bounds=(0, 1))
     assert_moments(result, 0.5, 0.125**0.5)
+    assert 0 < min(seen) < max(seen) < 1
 
 
 @pytest.mark.study
@@ -90,21 +95,34 @@ def test_a_step_that_is_too_long_is_cut_back(monkeypatch):
     assert rcadjax.theory.stationary_variance("rcad_o", 3, result.sampler.step_size) < 1.02**2
 
 
-@pytest.mark.parametrize("method", ["auto", "rcad_u"])
-def test_a_wrong_surrogate_costs_time_only(method):
+@pytest.mark.parametrize(
+    ("method", "stiffness", "shift"),
+    [pytest.param("auto", 0.8, 0.3, marks=pytest.mark.slow), ("rcad_u", 3, 2)],
+)
+def test_a_wrong_surrogate_costs_time_only(method, stiffness, shift, monkeypatch):
+    """Left to itself, "auto" would find this target too easy to use the surrogate at all."""
+    along_the_surrogate = dataclasses.replace(moves.first(), kicks=8)
+    if method == "auto":
+        monkeypatch.setattr(moves, "first", lambda: along_the_surrogate)
+        monkeypatch.setattr(moves, "cheapest", lambda _, run, __: run)
     result = rcadjax.sample(
         0,
         quadratic,
         np.ones(3),
         num_draws=10,
         method=method,
-        surrogate=lambda x: 3 * quadratic(x - 2),
+        surrogate=lambda x: stiffness * quadratic(x - shift),
     )
+    assert result.sampler.surrogate is not None
     assert_moments(result, 0, 1)
 
 
 def test_starting_from_an_ensemble_that_is_far_too_wide():
-    result = rcadjax.sample(0, quadratic, np.zeros(3), initial_ensemble=40 + 30 * normals(300, 3))
+    given, seen = 40 + 30 * normals(300, 3), []
+    model = rcadjax.host(lambda x: seen.append(x) or -0.5 * np.sum(x**2, 1), vectorized=True)
+    result = rcadjax.sample(0, model, np.zeros(3), initial_ensemble=given)
+    particles = next(x for x in seen if len(x) == 1000)
+    np.testing.assert_allclose(particles[:300], given, rtol=1e-5)
     assert_moments(result, 0, 1)
 
 

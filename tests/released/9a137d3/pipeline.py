@@ -8,7 +8,7 @@ import rcadjax
 
 
 def one(key, centre):
-    return rcadjax.fit(key, lambda x: -2 * (x - centre) ** 2, 0.0, 300, (-10, 30), num_rounds=2)
+    return rcadjax.fit(key, lambda x: -2 * (x - centre) ** 2, 0.0, 300, (-10, 30), num_rounds=4)
 
 
 centres = jnp.array([-1.0, 3.0])
