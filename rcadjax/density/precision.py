@@ -65,7 +65,8 @@ def native_float64() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
         if jax.default_backend() == "tpu":
-            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+            with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may have left the CPU out
+                stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield
 
 

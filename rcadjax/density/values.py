@@ -20,28 +20,31 @@ def is_a(value: Any, library: str, *kinds: str) -> bool:
     return any(isinstance(value, getattr(module, kind, ())) for kind in kinds)
 
 
-def _inner(value: Any) -> Any:
-    return value.data if is_a(value, "xarray", "DataArray", "Variable") else value
+def _unwrapped(value: Any) -> tuple[Any, Any]:
+    """What lies inside any xarray and any mask, and that mask if it hides anything."""
+    value = value.data if is_a(value, "xarray", "DataArray", "Variable") else value
+    if not hasattr(type(value), "filled") or not hasattr(value, "mask"):
+        return value, None
+    inner = (
+        value.data if isinstance(value, np.ma.MaskedArray) else getattr(value, "unmasked", value)
+    )
+    return inner, value.mask if np.any(value.mask) else None
 
 
 def unit_of(value: Any) -> Any:
     """The unit of a quantity, or None if it is a pure number."""
-    if not hasattr(type(value := _inner(value)), "to"):
+    if not hasattr(type(value := _unwrapped(value)[0]), "to"):
         return None
     unit = getattr(value, "unit", getattr(value, "units", None))
     return None if unit is None or str(unit) in ("", "dimensionless") else unit
 
 
-def _is_masked(value: Any) -> bool:
-    return hasattr(type(value), "filled") and bool(np.any(getattr(value, "mask", False)))
-
-
-def _numbers(value: Any) -> np.ndarray:
-    """With NaN under any mask."""
-    array = np.asarray(getattr(value, "magnitude", getattr(value, "unmasked", value)))
-    if not _is_masked(value):
+def _numbers(value: Any, mask: Any = None) -> np.ndarray:
+    """With NaN under the mask."""
+    array = np.asarray(value.magnitude if hasattr(type(value), "magnitude") else value)
+    if mask is None:
         return array
-    return np.where(value.mask, np.nan if array.dtype.kind not in "SU" else "", array)
+    return np.where(mask, np.nan if array.dtype.kind not in "SU" else "", array)
 
 
 def _labels(value: Any, first_axis: int) -> list[Any]:
@@ -68,7 +71,8 @@ def given(value: Any, name: str, unit: Any = None, first_axis: int = 0) -> AnyAr
             f"`{name}` has labels, such as {labels[0]!r}, but its numbers are taken by position. "
             "Use a dict to go by name, or `.to_numpy()` to go by position without this warning."
         )
-    if _is_masked(value := _inner(value)):
+    value, mask = _unwrapped(value)
+    if mask is not None:
         raise ValueError(f"`{name}` has masked entries. Fill them in, or leave them out.")
     own = unit_of(value)
     if own is not None and unit is None:
@@ -86,7 +90,8 @@ def given(value: Any, name: str, unit: Any = None, first_axis: int = 0) -> AnyAr
 
 def returned(value: Any, name: str) -> np.ndarray:
     """A host model's log-densities as float64. A masked one is NaN, and so invalid."""
-    if (unit := unit_of(value := _inner(value))) is not None:
+    value, mask = _unwrapped(value)
+    if (unit := unit_of(value)) is not None:
         try:
             value = value.to("")  # such as Jy / mJy, which is 1000
         except (TypeError, ValueError) as error:
@@ -94,7 +99,7 @@ def returned(value: Any, name: str) -> np.ndarray:
                 f"`{name}` must return a pure number, but its value has the unit {unit}. Divide "
                 "each residual by an error of the same dimension."
             ) from error
-    array = _numbers(value)
+    array = _numbers(value, mask)
     if array.dtype.kind in "mM" or (array.dtype.kind == "c" and np.nan_to_num(array.imag).any()):
         raise TypeError(f"`{name}` must return a real number, not {array.dtype}.")
     return np.array(array.real, np.float64)
@@ -102,12 +107,12 @@ def returned(value: Any, name: str) -> np.ndarray:
 
 def derived(value: Any) -> np.ndarray:
     """A copy of one leaf of a host model's `aux`, which the model may write into again."""
-    if (unit := unit_of(value := _inner(value))) is not None:
+    if (unit := unit_of(value)) is not None:
         warn(
             f"`aux` holds a value with the unit {unit}, which is kept as plain numbers in {unit}. "
             "To say so, and choose the unit, return the numbers alone."
         )
-    array = np.array(_numbers(value))
+    array = np.array(_numbers(*_unwrapped(value)))
     if array.dtype.hasobject:
         raise TypeError(f"`aux` must hold numbers, strings or arrays of them, not {value!r}.")
     return array

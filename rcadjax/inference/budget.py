@@ -20,13 +20,15 @@ def for_sweeps(problem: Problem, run: Run) -> int:
     count, fixed = problem.num_learners, roughness.NUM_LINES * roughness.POINTS
     exact = len(run.peaks) == 1 and run.peaks[0].margin < problem.tolerance
     fewest = max(math.ceil(checks.PROPOSALS / problem.tolerance / count), _RENEWING * (not exact))
+    fewest += run.unplanned is not None  # a run that is cut short anyway can afford a margin
     each = round(count * _WITH_CHECKS)
     sweeps = int(min(fewest, (problem.budget - problem.spent - fixed) / each))
     return fixed + sweeps * each if sweeps > 0 else 0
 
 
 def economising(problem: Problem, run: Run) -> Run:
-    """Mark this as the point to which a larger budget goes back."""
-    if run.unplanned is not None:
-        return run
-    return run.replace(unplanned=run, planned_for=int(problem.budget))
+    """Mark this as the point to which a larger budget goes back, and plan again."""
+    if run.unplanned is None:
+        run = run.replace(unplanned=run, planned_for=int(problem.budget))
+    problem.reserved = for_sweeps(problem, run)
+    return run

@@ -20,14 +20,17 @@ _NO_MASS = 10.0  # in the log-density, below the lowest draw
 
 def _valid_points(problem: Problem, run: Run) -> Point | None:
     """The draws, or else the particles, or else the few points of an earlier stage."""
-    found = [Point(x, kept.values) for x, kept in zip(run.draws[:8], run.kept, strict=False)]
-    if not found and run.particles is not None and run.outputs is not None:
-        found = [Point(np.asarray(run.particles.x), run.outputs.values)]
+    drawn = [Point(x, kept.values) for x, kept in zip(run.draws[:8], run.kept, strict=False)]
+    moving, few = None, None
+    if run.particles is not None and run.outputs is not None:
+        moving = Point(np.asarray(run.particles.x), run.outputs.values)
     if run.fingerprint is not None:
         u, values = run.fingerprint.u, run.fingerprint.values
-        found.append(Point(problem.positions(u), values - problem.bounds.constrain(u, np)[1]))
-    points = joined(*found)
-    return None if points is None else points.rows(np.flatnonzero(is_valid(points.values))[:8192])
+        few = Point(problem.positions(u), values - problem.bounds.constrain(u, np)[1])
+    for points in filter(None, (joined(*drawn), moving, joined(few, run.seen.highest))):
+        if (valid := is_valid(points.values)).any():
+            return points.rows(np.flatnonzero(valid)[: 8 * _MOST])
+    return None
 
 
 def _whitened(problem: Problem, run: Run, x: np.ndarray) -> np.ndarray:

@@ -46,6 +46,18 @@ def test_a_ratio_of_units_is_a_number(vectorized):
         rcadjax.sample(0, rcadjax.host(lambda x: -((x * u.Jy) ** 2), vectorized), 0.0)
 
 
+def test_a_unit_under_a_mask():
+    model = batched(lambda x: np.ma.masked_array(-x * u.km / u.m, x < 0))
+    assert model(2.0) == -2000 and np.isnan(model(-2.0))
+
+
+def test_a_column_may_have_the_name_of_a_quantitys_attribute():
+    positions = pd.DataFrame({"magnitude": [1.0], "unit": [2.0], "mask": [3.0]})
+    with pytest.warns(UserWarning, match="has labels"):
+        ensemble = rcadjax.init(0, rcadjax.rcd_o(quadratic, 0.1), positions)
+    assert ensemble.position.tolist() == [[1, 2, 3]]
+
+
 def test_bounds_and_ensembles_are_put_in_the_unit_of_the_start():
     seen = []
     model = batched(lambda p: seen.append(p["t"]) or 0 * p["t"])
