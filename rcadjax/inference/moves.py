@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from rcadjax.base import AnyArray, namespace
+from rcadjax.ensemble.devices import platform
 from rcadjax.frames.maps import Identity
 from rcadjax.inference import invalid, rebase, roughness, sweep
 from rcadjax.inference.modes import mixture
@@ -97,9 +98,15 @@ def take_sweep(problem: Problem, run: Run) -> Run:
             kernel.metropolis, warp, QUARTER_TURN, particles, problem.root, step
         )
     x, values, offered = problem.evaluate_ensemble(run.frame, moves.proposal.y)
-    particles, memory, window, accepted = problem.jit(sweep.settle)(
-        particles, moves, x, values, learning.memory, learning.window, not learning.move.kicks
-    )
+    results = moves, x, values, learning.memory, learning.window, not learning.move.kicks
+    if problem.mesh is not None and platform(problem.mesh) == "cpu":
+        # XLA starts several gathers at once, and CPU devices may then wait on each other for ever.
+        particles, memory, window, accepted = problem.on_one_device(
+            sweep.settle, particles, *results
+        )
+        particles = problem.place(particles)
+    else:
+        particles, memory, window, accepted = problem.jit(sweep.settle)(particles, *results)
     count, x, value = jax.device_get((window.num_invalid, window.invalid_x, window.invalid_value))
     assert run.outputs is not None
     return invalid.note(run, int(count), x, value).replace(

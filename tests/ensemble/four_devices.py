@@ -44,6 +44,8 @@ assert (
     rcadjax.init(0, rcadjax.rcd_o(rcadjax.host(numpy_quadratic), 0.1), np.ones((5, 2))).mesh is None
 )
 assert_moments(rcadjax.sample(0, quadratic, np.ones(2), 1001), 0, 1)
+for seed in range(20):  # with its sums over devices, a sweep could deadlock
+    assert rcadjax.sample(seed, quadratic, np.ones(2)).converged
 
 
 def skewed(x):
