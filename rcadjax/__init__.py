@@ -8,7 +8,6 @@ from rcadjax.ensemble.resample import resample
 from rcadjax.ensemble.run import init, run
 from rcadjax.inference.estimate import estimate
 from rcadjax.inference.fit import Fit, fit
-from rcadjax.inference.result import Result
 from rcadjax.inference.resume import load
 from rcadjax.inference.sample import sample
 from rcadjax.kernels.sampler import Sampler
@@ -24,6 +23,7 @@ from rcadjax.kernels.samplers import (
     svrg_o,
     svrg_u,
 )
+from rcadjax.results.result import Result
 
 __all__ = [
     "Ensemble",

@@ -15,12 +15,12 @@ from rcadjax.frames import axes as linear
 from rcadjax.frames.memory import Memory
 from rcadjax.inference import evidence, growth, invalid, moves, rebase, roughness, rounding, verdict
 from rcadjax.inference.modes import lookout, mixture, peaks
-from rcadjax.inference.outputs import Outputs
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.state import Fingerprint, Learning, Level, Run, Stage
 from rcadjax.inference.sweep import Particles
 from rcadjax.inference.unadjusted import measure
 from rcadjax.inference.window import Window
+from rcadjax.results.outputs import Outputs
 
 # The sd of noise beyond which a particle sticks at each lucky value, and beyond which differences
 # narrow enough to be derivatives have no signal.

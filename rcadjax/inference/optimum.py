@@ -6,10 +6,10 @@ The climbs that found the modes included the bounds' Jacobian, and stopped a lit
 import numpy as np
 
 from rcadjax.frames import axes as linear
-from rcadjax.inference.outputs import Outputs
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.seen import Point
 from rcadjax.inference.state import Run, Stage
+from rcadjax.results.outputs import Outputs
 
 _LADDER = np.array([16, 4, 2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 128])  # multiples of a step, to try
 _LONGEST_STEP = 3.0  # in standard deviations, for each coordinate

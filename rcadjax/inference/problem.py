@@ -26,9 +26,9 @@ from rcadjax.ensemble.plan import make_plan, quick_jit
 from rcadjax.frames import axes as linear
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
-from rcadjax.inference.outputs import Outputs
 from rcadjax.inference.seen import Seen
 from rcadjax.machine import host_memory
+from rcadjax.results.outputs import Outputs
 
 # The frame is learned with this many particles, however few or many are asked for.
 FEWEST_LEARNERS, MOST_LEARNERS = 256, 1024

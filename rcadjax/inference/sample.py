@@ -25,11 +25,11 @@ from rcadjax.density.precision import in_float64, native_float64
 from rcadjax.ensemble.devices import outside_any_mesh
 from rcadjax.inference import arguments, forecast, stages
 from rcadjax.inference.problem import OutOfBudget, Problem
-from rcadjax.inference.result import Result, make_result
 from rcadjax.inference.resume import Checkpoint
 from rcadjax.inference.state import Run, Stage
 from rcadjax.kernels.random import key_words
 from rcadjax.progress import progress_bar
+from rcadjax.results.result import Result, make_result
 from rcadjax.storage.checkpoint import Store
 
 _FEWEST_PARTICLES = 8

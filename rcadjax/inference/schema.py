@@ -11,11 +11,11 @@ from rcadjax.frames.memory import Memory
 from rcadjax.frames.warp import Warp
 from rcadjax.inference import state
 from rcadjax.inference.climb import Climb
-from rcadjax.inference.outputs import Outputs
 from rcadjax.inference.seen import Point, Seen
 from rcadjax.inference.sweep import Particles
 from rcadjax.inference.unadjusted.chains import Chains, Sums
 from rcadjax.inference.window import Surprises, Weights, Window
+from rcadjax.results.outputs import Outputs
 from rcadjax.storage.records import Kind
 
 SCHEMA = {

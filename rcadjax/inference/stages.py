@@ -5,12 +5,12 @@ import numpy as np
 from rcadjax.frames import axes as linear
 from rcadjax.inference import evidence, learn, moves, optimum, start
 from rcadjax.inference.modes import mixture, peaks, search
-from rcadjax.inference.outputs import Outputs
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.result import sentences
 from rcadjax.inference.state import Evidence, Outcome, Run, Stage, Weighed
 from rcadjax.inference.unadjusted import measure, step_size
 from rcadjax.kernels.sampler import Sampler
+from rcadjax.results.outputs import Outputs
+from rcadjax.results.result import sentences
 
 METHODS = ("auto", *step_size.METHODS)
 

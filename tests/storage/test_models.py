@@ -12,7 +12,7 @@ import pytest
 import rcadjax
 from rcadjax.storage.checkpoint import Store
 from tests.helpers import DATA, assert_moments, finish, normals, quadratic, start_python
-from tests.test_checkpoint import assert_same, contents
+from tests.storage.test_checkpoint import assert_same, contents
 
 
 def go(folder, model, start=4.0, key=0, **options):

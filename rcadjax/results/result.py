@@ -14,9 +14,9 @@ import numpy as np
 from rcadjax.base import PyTree, warn
 from rcadjax.density.host import pickling
 from rcadjax.density.positions import Layout
-from rcadjax.inference import corner, outputs, summary, to_arviz
+from rcadjax.results import corner, outputs, summary, to_arviz
 from rcadjax.inference.state import Outcome, Weighed
-from rcadjax.inference.summary import Summary
+from rcadjax.results.summary import Summary
 from rcadjax.kernels.sampler import Sampler
 
 

@@ -76,7 +76,7 @@ def test_a_real_process_killed_while_tuning_and_in_mid_write(finished, tmp_path)
     code = textwrap.dedent("""
         import os, re, signal, sys
         from rcadjax.storage import schedule
-        from tests.test_checkpoint import go
+        from tests.storage.test_checkpoint import go
 
         schedule._SHORTEST_INTERVAL = schedule._WORK_PER_SAVE = 0
         left = int(sys.argv[2])
@@ -316,7 +316,7 @@ def test_each_of_two_distributed_processes_keeps_its_own(finished, tmp_path):
             cluster_detection_method="deactivate",
         )
         from tests.helpers import DATA
-        from tests.test_checkpoint import go
+        from tests.storage.test_checkpoint import go
 
         with warnings.catch_warnings(action="ignore"):
             assert not go(folder, max_evaluations=300 + 500 * index).converged
