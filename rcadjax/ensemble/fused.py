@@ -22,10 +22,10 @@ from rcadjax.kernels.coordinates import Choice
 from rcadjax.kernels.estimators.base import Flux
 from rcadjax.kernels.estimators.rcad import Rcad
 from rcadjax.kernels.estimators.rcd import Rcd
+from rcadjax.kernels.factors import Factors
 from rcadjax.kernels.langevin import Kernel
 from rcadjax.kernels.noise import Gaussian
 from rcadjax.kernels.random import Stream
-from rcadjax.kernels.sampler import Sampler
 from rcadjax.kernels.state import State
 
 
@@ -39,7 +39,7 @@ class _Ahead(NamedTuple):
     near: Array  # roughly where its coordinate will be, which sizes its eta
 
 
-def form_for(sampler: Sampler, scatters: bool) -> Callable[..., State] | None:
+def form_for(sampler: Factors, scatters: bool) -> Callable[..., State] | None:
     """The arrangement that suits this sampler, if any does."""
     estimator = sampler.estimator
     traceable = isinstance(sampler.density, DeviceDensity)

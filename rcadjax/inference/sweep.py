@@ -19,9 +19,9 @@ from rcadjax.frames.memory import Memory
 from rcadjax.frames.mixture import Mixture
 from rcadjax.inference import window as windows
 from rcadjax.inference.window import Window
+from rcadjax.kernels.adjusted import AdjustedKernel
 from rcadjax.kernels.crank_nicolson import log_reference
 from rcadjax.kernels.metropolis import (
-    AdjustedKernel,
     Metropolis,
     Proposal,
     propose_without_force,

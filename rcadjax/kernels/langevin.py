@@ -1,7 +1,6 @@
 """An estimator and a dynamics put together, as one step of one particle."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 
@@ -10,17 +9,15 @@ from rcadjax.density.oracle import Oracle, surrogate_gradient
 from rcadjax.density.positions import Layout
 from rcadjax.kernels.dynamics import Hamiltonian
 from rcadjax.kernels.estimators.base import Flux
+from rcadjax.kernels.factors import Factors
 from rcadjax.kernels.random import Purpose, Stream
 from rcadjax.kernels.state import State
-
-if TYPE_CHECKING:
-    from rcadjax.kernels.sampler import Sampler
 
 
 class Kernel:
     """A sampler bound to one layout. Between `enter` and `leave`, a state's position is flat."""
 
-    def __init__(self, sampler: "Sampler", layout: Layout) -> None:
+    def __init__(self, sampler: Factors, layout: Layout) -> None:
         self.sampler, self.layout = sampler, layout
         self._period = sampler.estimator.period(layout.size)
         self._constant = None if callable(sampler.step_size) else self._prepare(jnp.zeros(()))

@@ -1,48 +1,29 @@
-"""A sampler as its factors: estimator, dynamics, frame and Metropolis test."""
+"""A sampler as users hold it: its factors, with the calls that move one particle."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from rcadjax import loops
-from rcadjax.base import Array, Key, PyTree, Scalar, is_eager, is_traced, node, static, warn
+from rcadjax.base import Array, Key, PyTree, Scalar, is_eager, is_traced, node, warn
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.functions import Function
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, reporting_failures
 from rcadjax.density.positions import Layout, as_position
 from rcadjax.density.tracing import Traced
-from rcadjax.frames.affine import Affine
-from rcadjax.frames.mixture import Mixture
-from rcadjax.frames.warp import Warp
-from rcadjax.kernels.dynamics import Dynamics, Hamiltonian
-from rcadjax.kernels.estimators.base import Estimator
+from rcadjax.kernels.adjusted import AdjustedKernel
+from rcadjax.kernels.factors import Factors
 from rcadjax.kernels.langevin import Kernel
-from rcadjax.kernels.metropolis import AdjustedKernel, Metropolis
-from rcadjax.kernels.noise import Noise
 from rcadjax.kernels.random import Stream, key_words
 from rcadjax.kernels.state import Info, State, check_steps_left, has_diverged, void_if_overrun
 
 
 @node
-class Sampler:
+class Sampler(Factors):
     """A Langevin sampler. Its numbers are pytree leaves, so changing them compiles nothing."""
-
-    density: Density
-    estimator: Estimator
-    dynamics: Dynamics | Hamiltonian
-    noise: Noise
-    step_size: Scalar | Callable[[Array], Scalar]
-    fd_step: Scalar | None = None
-    surrogate: DeviceDensity | None = None
-    frame: Affine | None = None
-    flux_limit: Scalar | None = None  # set by `sample`, so that a rare instability dies away
-    one_sided: bool = static(default=False)
-    warp: Warp | Mixture | None = None  # the learned part of the frame, which comes with a test
-    metropolis: Metropolis | None = None
 
     def init(self, position: PyTree, rng_key: Key | None = None) -> State:
         """The state of one particle. The key draws its velocity; without one it starts at rest."""

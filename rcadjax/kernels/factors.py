@@ -1,0 +1,32 @@
+"""A sampler as its factors: estimator, dynamics, frame and Metropolis test."""
+
+from collections.abc import Callable
+
+from rcadjax.base import Array, Scalar, node, static
+from rcadjax.density.device import DeviceDensity
+from rcadjax.density.oracle import Density
+from rcadjax.frames.affine import Affine
+from rcadjax.frames.mixture import Mixture
+from rcadjax.frames.warp import Warp
+from rcadjax.kernels.dynamics import Dynamics, Hamiltonian
+from rcadjax.kernels.estimators.base import Estimator
+from rcadjax.kernels.metropolis import Metropolis
+from rcadjax.kernels.noise import Noise
+
+
+@node
+class Factors:
+    """All that a kernel needs of a sampler."""
+
+    density: Density
+    estimator: Estimator
+    dynamics: Dynamics | Hamiltonian
+    noise: Noise
+    step_size: Scalar | Callable[[Array], Scalar]
+    fd_step: Scalar | None = None
+    surrogate: DeviceDensity | None = None
+    frame: Affine | None = None
+    flux_limit: Scalar | None = None  # set by `sample`, so that a rare instability dies away
+    one_sided: bool = static(default=False)
+    warp: Warp | Mixture | None = None  # the learned part of the frame, which comes with a test
+    metropolis: Metropolis | None = None
