@@ -38,17 +38,6 @@ def relative(value: AnyArray, offset: Any, log_jacobian: Any) -> AnyArray:
     return xp.where(value <= IMPOSSIBLE, -xp.inf, shifted)
 
 
-def forgiving(evaluate: Callable[[np.ndarray], AnyArray], points: np.ndarray) -> np.ndarray:
-    """The value at each row, or NaN where the model raises. A batch that fails is split."""
-    try:
-        return np.asarray(evaluate(points))
-    except Exception:
-        if len(points) == 1:
-            return np.full(1, np.nan)
-    parts = np.array_split(points, min(len(points), 16))
-    return np.concatenate([forgiving(evaluate, part) for part in parts])
-
-
 def _needs_host(error: BaseException | None) -> bool:
     if error is None:
         return False

@@ -8,8 +8,9 @@ import numpy as np
 from rcadjax.base import AnyArray, namespace
 from rcadjax.frames import axes as linear
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.state import Evidence, Run
+from rcadjax.inference.state import Run
 from rcadjax.inference.window import Weights
+from rcadjax.results.outcome import Evidence
 
 _FEWEST_EFFECTIVE = 100  # proposals, below which the standard error cannot itself be trusted
 _MOST_UNREACHED = 0.05

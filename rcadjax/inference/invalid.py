@@ -3,8 +3,8 @@
 import numpy as np
 
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.seen import Point
 from rcadjax.inference.state import Run
+from rcadjax.results.outcome import Point
 
 _MOST_NAMES = 20
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from rcadjax.frames import axes as linear
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.seen import Point
 from rcadjax.inference.state import Run, Stage
+from rcadjax.results.outcome import Point
 from rcadjax.results.outputs import Outputs
 
 _LADDER = np.array([16, 4, 2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 128])  # multiples of a step, to try

@@ -13,12 +13,13 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from rcadjax.base import AnyArray, Array, PyTree, node, static
-from rcadjax.density.device import IMPOSSIBLE, DeviceDensity, forgiving, relative
+from rcadjax.density.device import IMPOSSIBLE, DeviceDensity, relative
 from rcadjax.density.host.audits import Audit, is_valid
 from rcadjax.density.host.calls import Answer, Request, Tick, check_alike, ignore
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, on_callers_thread
 from rcadjax.density.positions import Layout
+from rcadjax.density.rows import answer_on_device
 from rcadjax.ensemble.blocks import Block, Task, map_blocks, rows_computed
 from rcadjax.ensemble.devices import AnyMesh, by_particle, check_fits, distribute, platform
 from rcadjax.ensemble.footprint import footprint
@@ -32,17 +33,11 @@ from rcadjax.results.outputs import Outputs
 
 # The frame is learned with this many particles, however few or many are asked for.
 FEWEST_LEARNERS, MOST_LEARNERS = 256, 1024
-_SMALL_BATCH, _LARGE_BATCH = 16, 256
 _SEARCHING = "The search for modes was trying far points. `num_starts=1` turns it off."
 
 
 class OutOfBudget(Exception):
     """The next evaluations would exceed `max_evaluations`."""
-
-
-@functools.partial(jax.jit, static_argnames="layout")
-def _values(density: DeviceDensity, x: Array, layout: Layout) -> tuple[Array, PyTree]:
-    return jax.vmap(density.with_aux)(layout.unflatten(x))
 
 
 def evaluate_rows(density: Density, layout: Layout, frame: Affine, y: Array) -> tuple[Array, Array]:
@@ -233,17 +228,7 @@ class Problem:
             self.spent += self.density.num_evaluations - before
             return answer
         self.spent += len(x)
-        # Rows go in batches of three sizes, so that there are only three programs to compile.
-        small = len(x) - len(x) % _SMALL_BATCH
-        large = len(x) - len(x) % _LARGE_BATCH if len(x) > 4 * _LARGE_BATCH else 0
-        edges = [*range(0, large, _LARGE_BATCH), *range(large, small, _SMALL_BATCH)]
-        parts = np.split(x, [*edges, *range(small, len(x))][1:])
-        evaluate = functools.partial(_values, self.density, layout=self.layout)
-        if request.lenient:
-            found = [(forgiving(lambda x: evaluate(x)[0], part), None) for part in parts]
-        else:
-            found = [(v, aux if request.with_aux else None) for v, aux in map(evaluate, parts)]
-        return Answer(*jax.tree.map(lambda *leaves: np.concatenate(leaves), *found))
+        return answer_on_device(self.density, request)
 
     def _noted(self, x: AnyArray, outputs: Outputs, near_the_mass: bool = False) -> Outputs:
         """Keep what a batch has shown, and audit it if the run has just doubled in length.

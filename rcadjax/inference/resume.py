@@ -12,7 +12,8 @@ from rcadjax.frames.axes import log_volume
 from rcadjax.inference import moves, stages, witnesses
 from rcadjax.inference.problem import Problem
 from rcadjax.inference.schema import SCHEMA
-from rcadjax.inference.state import Outcome, Peak, Run, Stage
+from rcadjax.inference.state import Peak, Run, Stage
+from rcadjax.results.outcome import Outcome
 from rcadjax.results.result import Result, make_result
 from rcadjax.storage.checkpoint import Saved, Store, another_run, digest
 from rcadjax.storage.records import from_record, to_record

@@ -11,10 +11,11 @@ from rcadjax.frames.memory import Memory
 from rcadjax.frames.warp import Warp
 from rcadjax.inference import state
 from rcadjax.inference.climb import Climb
-from rcadjax.inference.seen import Point, Seen
+from rcadjax.inference.seen import Seen
 from rcadjax.inference.sweep import Particles
 from rcadjax.inference.unadjusted.chains import Chains, Sums
 from rcadjax.inference.window import Surprises, Weights, Window
+from rcadjax.results.outcome import Evidence, Outcome, Point, Weighed
 from rcadjax.results.outputs import Outputs
 from rcadjax.storage.records import Kind
 
@@ -27,13 +28,13 @@ SCHEMA = {
         evidence doubt caution outputs kept best unplanned planned_for seen""",
     ),
     "outcome": Kind(
-        state.Outcome,
+        Outcome,
         """draws obstacle remark bias invalid_position num_evaluations num_warmup_evaluations
         num_invalid num_divergences evidence modes periods kept best""",
     ),
     "outputs": Kind(Outputs, "values aux"),
-    "evidence": Kind(state.Evidence, "value error remark"),
-    "weighed": Kind(state.Weighed, "weights x separation"),
+    "evidence": Kind(Evidence, "value error remark"),
+    "weighed": Kind(Weighed, "weights x separation"),
     "peak": Kind(state.Peak, "centre axes level top height log_mass margin"),
     "scouting": Kind(state.Scouting, "starts quiet u values at_rest novel fruitless"),
     "mode": Kind(state.Mode, "centre axes warp odds level residual exhausted retry"),

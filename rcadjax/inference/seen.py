@@ -1,26 +1,15 @@
 """What a run keeps of the points that it has evaluated, apart from its particles."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from rcadjax.base import AnyArray
 from rcadjax.density.device import IMPOSSIBLE
 from rcadjax.density.host.audits import is_valid
+from rcadjax.results.outcome import Point
 
 _WALLS_A_BATCH, _WALLS = 16, 256
-
-
-@dataclasses.dataclass(frozen=True)
-class Point:
-    """Flat positions in the user's units, usually one, and the user's own log-density there."""
-
-    x: np.ndarray
-    values: np.ndarray
-
-    def rows(self, chosen: Any) -> "Point":
-        return Point(self.x[chosen], self.values[chosen])
 
 
 def joined(*points: Point | None) -> Point | None:

@@ -6,9 +6,10 @@ from rcadjax.frames import axes as linear
 from rcadjax.inference import evidence, learn, moves, optimum, start
 from rcadjax.inference.modes import mixture, peaks, search
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.state import Evidence, Outcome, Run, Stage, Weighed
+from rcadjax.inference.state import Run, Stage
 from rcadjax.inference.unadjusted import measure, step_size
 from rcadjax.kernels.sampler import Sampler
+from rcadjax.results.outcome import Evidence, Outcome, Weighed
 from rcadjax.results.outputs import Outputs
 from rcadjax.results.result import sentences
 

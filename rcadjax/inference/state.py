@@ -10,10 +10,11 @@ from rcadjax.frames.affine import Affine
 from rcadjax.frames.memory import Memory
 from rcadjax.frames.warp import Warp
 from rcadjax.inference.climb import Climb
-from rcadjax.inference.seen import Point, Seen
+from rcadjax.inference.seen import Seen
 from rcadjax.inference.sweep import Particles
 from rcadjax.inference.unadjusted.chains import Chains, Sums
 from rcadjax.inference.window import Window
+from rcadjax.results.outcome import Evidence, Point
 from rcadjax.results.outputs import Outputs
 
 
@@ -90,22 +91,6 @@ class Mode:
     residual: float = np.inf
     exhausted: bool = False
     retry: int = 0
-
-
-@dataclasses.dataclass(frozen=True)
-class Weighed:
-    """The modes as they are reported."""
-
-    weights: np.ndarray
-    x: np.ndarray  # the median of each
-    separation: np.ndarray  # in each coordinate, the range of the medians over the sd within a mode
-
-
-@dataclasses.dataclass(frozen=True)
-class Evidence:
-    value: float = np.nan  # the log of the density's integral
-    error: float = np.nan
-    remark: str = ""  # why there is none
 
 
 @dataclasses.dataclass(frozen=True)
@@ -221,23 +206,3 @@ class Run:
         """Add a draw of every particle."""
         stage = Stage.BEST if self.best is None else Stage.DRAW
         return self.replace(draws=(*self.draws, x), kept=(*self.kept, outputs), stage=stage)
-
-
-@dataclasses.dataclass(frozen=True)
-class Outcome:
-    """What a call reports, with flat positions. `Result` describes the fields."""
-
-    draws: tuple[np.ndarray, ...]
-    obstacle: str
-    remark: str
-    bias: np.ndarray | None
-    invalid_position: np.ndarray | None
-    num_evaluations: int
-    num_warmup_evaluations: int
-    num_invalid: int
-    num_divergences: int
-    evidence: Evidence = Evidence()
-    modes: Weighed | None = None
-    periods: np.ndarray | None = None  # (2, d): the bounds of each periodic coordinate, or NaN
-    kept: tuple[Outputs, ...] = ()  # for each draw; none in a file that predates them
-    best: Point | None = None

@@ -8,8 +8,9 @@ from rcadjax.density.host.audits import is_valid
 from rcadjax.frames import axes as linear
 from rcadjax.inference import checks, roughness
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.seen import Point, joined
+from rcadjax.inference.seen import joined
 from rcadjax.inference.state import Run
+from rcadjax.results.outcome import Point
 
 _SHARE, _FEWEST, _MOST = 0.008, 32, 1024  # of the run's evaluations are made again, within limits
 _REPEATS = 8  # after which a point that stays invalid has not failed by chance

@@ -14,10 +14,10 @@ import numpy as np
 from rcadjax.base import PyTree, warn
 from rcadjax.density.host import pickling
 from rcadjax.density.positions import Layout
-from rcadjax.results import corner, outputs, summary, to_arviz
-from rcadjax.inference.state import Outcome, Weighed
-from rcadjax.results.summary import Summary
 from rcadjax.kernels.sampler import Sampler
+from rcadjax.results import corner, outputs, summary, to_arviz
+from rcadjax.results.outcome import Outcome, Weighed
+from rcadjax.results.summary import Summary
 
 
 @dataclasses.dataclass(frozen=True)

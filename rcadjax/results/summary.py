@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rcadjax.inference.state import Weighed
+from rcadjax.results.outcome import Weighed
 
 _MOST_NAMES = 4  # in the place of a mode
 _MOST_HTML_ROWS = 200

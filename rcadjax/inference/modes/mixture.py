@@ -13,9 +13,10 @@ from rcadjax.frames.warp import Warp
 from rcadjax.inference import growth, rebase
 from rcadjax.inference.modes import peaks as known
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.state import Level, Mode, Run, Weighed
+from rcadjax.inference.state import Level, Mode, Run
 from rcadjax.inference.sweep import Particles
 from rcadjax.kernels.crank_nicolson import log_reference
+from rcadjax.results.outcome import Weighed
 
 _EVEN = 0.15  # of the proposals are dealt evenly, so that a light mode is fitted and checked too
 _LEAST_SHARE = 0.02  # of a point, for a mode to be fitted to it

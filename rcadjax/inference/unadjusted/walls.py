@@ -6,9 +6,9 @@ from rcadjax.density.device import relative
 from rcadjax.frames import axes as linear
 from rcadjax.inference import invalid, roughness
 from rcadjax.inference.problem import Problem
-from rcadjax.inference.seen import Point
 from rcadjax.inference.state import Run
 from rcadjax.inference.unadjusted import step_size
+from rcadjax.results.outcome import Point
 
 _DEPTH = 30.0  # below every exact draw, and by d more: a value so low is a penalty, not a tail
 # The share of steps that may meet NaN, which may be only a solver that fails in a tail or a slab.

@@ -1,0 +1,55 @@
+"""What a run reports, with flat positions. A checkpoint holds this beside the run."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from rcadjax.results.outputs import Outputs
+
+
+@dataclasses.dataclass(frozen=True)
+class Point:
+    """Flat positions in the user's units, usually one, and the user's own log-density there."""
+
+    x: np.ndarray
+    values: np.ndarray
+
+    def rows(self, chosen: Any) -> "Point":
+        return Point(self.x[chosen], self.values[chosen])
+
+
+@dataclasses.dataclass(frozen=True)
+class Weighed:
+    """The modes as they are reported."""
+
+    weights: np.ndarray
+    x: np.ndarray  # the median of each
+    separation: np.ndarray  # in each coordinate, the range of the medians over the sd within a mode
+
+
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    value: float = np.nan  # the log of the density's integral
+    error: float = np.nan
+    remark: str = ""  # why there is none
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """What a call reports, with flat positions. `Result` describes the fields."""
+
+    draws: tuple[np.ndarray, ...]
+    obstacle: str
+    remark: str
+    bias: np.ndarray | None
+    invalid_position: np.ndarray | None
+    num_evaluations: int
+    num_warmup_evaluations: int
+    num_invalid: int
+    num_divergences: int
+    evidence: Evidence = Evidence()
+    modes: Weighed | None = None
+    periods: np.ndarray | None = None  # (2, d): the bounds of each periodic coordinate, or NaN
+    kept: tuple[Outputs, ...] = ()  # for each draw; none in a file that predates them
+    best: Point | None = None
