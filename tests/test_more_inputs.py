@@ -21,6 +21,8 @@ from tests.frames.test_bounds import intervals
 from tests.helpers import assert_moments, normals, quadratic
 from tests.storage.test_models import assert_refused, go
 
+pytestmark = pytest.mark.slow
+
 
 def batched(function):
     return rcadjax.host(function, vectorized=True)

@@ -21,6 +21,7 @@ def test_a_released_script_runs(script, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("release", ["138e98f", "9a137d3"])
+@pytest.mark.slow
 def test_a_released_pickle_loads_whole(release):
     """Each holds a result and what that release made of it: a table, and three steps in float64."""
     result, summary, onward, estimate = pickle.loads((DATA / f"pickle-{release}.pkl").read_bytes())

@@ -11,7 +11,6 @@ from rcadjax.inference.problem import Problem
 from rcadjax.inference.state import Run
 
 _WITH_CHECKS = 1.015  # evaluations for each particle in a sweep, with audits and follow-ups
-
 _RENEWING = 4  # sweeps that renew the particles in a Gaussian's tails, unless it fits exactly
 
 

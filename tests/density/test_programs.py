@@ -44,6 +44,7 @@ def is_gone(pid):
         return True
 
 
+@pytest.mark.slow
 def test_each_worker_has_a_folder_and_a_hang_is_invalid(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     x, log = np.arange(60.0), tmp_path / "sleepers"

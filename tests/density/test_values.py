@@ -220,6 +220,7 @@ def test_rows_that_mix_under_a_named_sampler(start):
     ],
     ids=["noise", "a solver that steps the rows together", "failures by chance"],
 )
+@pytest.mark.slow
 def test_rows_that_only_seem_to_mix(error):
     rng = np.random.default_rng(0)
     model = batched(lambda x: error(x, rng) - 0.5 * np.sum(x**2, 1))

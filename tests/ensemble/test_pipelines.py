@@ -45,6 +45,7 @@ def test_resample_evaluates_nothing_and_takes_any_number():
     assert more.diverged.tolist() == [False, True, False]
 
 
+@pytest.mark.slow
 def test_resample_under_jit_vmap_and_scan():
     ensemble, indices = start(count=4), jnp.array([[3, 3, 0, 1], [2, 2, 2, 4]])
     batch = jax.jit(jax.vmap(functools.partial(rcadjax.resample, 1, ensemble)))(indices)
@@ -103,6 +104,7 @@ def test_an_optimiser_is_not_a_step_size():
 
 
 @pytest.mark.parametrize(("before", "kept_is_right"), [(1e4, False), (1.5, True)])
+@pytest.mark.slow
 def test_the_memory_may_be_kept_while_the_target_changes_little(before, kept_is_right):
     """The recipe in docs/pipelines.md."""
     old, new = (rcadjax.rcad_o(lambda x, p=p: p * quadratic(x), 0.002) for p in (before, 1.0))
@@ -115,6 +117,7 @@ def test_the_memory_may_be_kept_while_the_target_changes_little(before, kept_is_
 
 
 @pytest.mark.parametrize(("folded", "variance"), [(1, 1), (0, 41)])
+@pytest.mark.slow
 def test_each_stage_needs_a_key_of_its_own(folded, variance):
     sampler = rcadjax.lmc_o(quadratic, 0.01)
 
@@ -133,6 +136,7 @@ def regression(dtype):
     return lambda x: quadratic((ROWS.astype(dtype) @ x.astype(dtype)).astype(np.float32))
 
 
+@pytest.mark.slow
 def test_a_narrower_float_inside_the_model_is_named():
     sampler = rcadjax.rcad_o(regression(jnp.bfloat16), 1e-5)
     for call in (lambda: sampler.init([0, 0]), lambda: rcadjax.init(0, sampler, ROWS[:2])):
@@ -165,6 +169,7 @@ def test_a_function_that_differs_from_call_to_call():
     assert rcadjax.estimate(0, SAMPLER, lambda _: np.ones(2), jnp.sum, 10, 0).mean == 2
 
 
+@pytest.mark.slow
 def test_a_complex_mean_has_an_error_for_each_part(monkeypatch):
     monkeypatch.setattr("rcadjax.ensemble.plan._CPU_BLOCK_LIMIT", 100)  # so that sums are merged
     arguments = 0, SAMPLER, lambda key: jax.random.normal(key, (2,))

@@ -151,6 +151,7 @@ def test_a_density_that_fills_wide_bounds():
     assert result.log_evidence == pytest.approx(np.log(4e6), abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_curve_through_zero_has_its_inverse_and_its_slope(x64):
     lower, upper = np.array([(-1, 3), (-1e9, 1e7), (-2, INF), (-INF, 1e5), (0, 1), (-INF, INF)]).T
     bounds = Bounds(tuple(lower), tuple(upper)).through_zero(np.ones(6))

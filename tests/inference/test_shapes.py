@@ -45,6 +45,7 @@ def test_a_constraint_that_cuts_off_the_mode(penalty):
     assert result.draws.sum(2).max() < 1
 
 
+@pytest.mark.slow
 def test_a_flat_box_left_out_of_bounds():
     result = sample(lambda x: jnp.where(jnp.all((x > 0) & (x < np.r_[1, 50])), 0, -jnp.inf))
     assert_moments(result, [0.5, 25], np.r_[1, 50] / 12**0.5, tolerance=0)

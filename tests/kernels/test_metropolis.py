@@ -105,6 +105,6 @@ def test_a_proposal_that_the_frame_cannot_map_back_is_rejected():
 
     def chance(z):
         warp = dataclasses.replace(plain, marginals=heavy)
-        return metropolis._finish(warp, z, zero, zero, zero).acceptance(zero - 100, zero)
+        return metropolis.finish(warp, z, zero, zero, zero).acceptance(zero - 100, zero)
 
     np.testing.assert_array_equal(jax.jit(jax.vmap(chance))(z), [1, 0])

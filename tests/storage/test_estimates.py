@@ -81,6 +81,7 @@ def interrupt(calls, folder, fatal, **changes):
 
 
 @pytest.mark.parametrize("seconds", [0.1, 17.0, 29.0])
+@pytest.mark.slow
 def test_stopped_at_any_call_it_goes_on_to_the_same_bits(calls, tmp_path, seconds):
     expected, total, calls.seconds = go(), calls.made, seconds
     assert total == 15
@@ -100,6 +101,7 @@ def test_a_quick_batch_is_not_stored(calls, tmp_path):
     assert (progress["finished"], progress["batch"]) == (16, None)
 
 
+@pytest.mark.slow
 def test_other_batches_go_on_to_the_same_answer_but_for_rounding(calls, tmp_path, monkeypatch):
     expected = go()
     interrupt(calls, tmp_path, 7)
@@ -166,6 +168,7 @@ def test_after_an_upgrade_of_jax_the_values_decide(tmp_path, monkeypatch):
         go(tmp_path, sampler=rcadjax.rcad_u(model(DATA + 0.01), 0.05))
 
 
+@pytest.mark.slow
 def test_a_host_model_is_known_by_its_values(calls, tmp_path):
     def changes(precision):
         density = rcadjax.host(lambda x: -precision * np.sum(x**2))

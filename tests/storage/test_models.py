@@ -48,6 +48,7 @@ def test_a_wall_that_hid_a_mode(tmp_path):
 
 
 @pytest.mark.parametrize("options", [{"max_evaluations": 2000}, {"method": "lmc_u"}])
+@pytest.mark.slow
 def test_a_run_that_is_short_or_unadjusted(options, tmp_path):
     go(tmp_path, walled(50), **options)
     assert_refused(tmp_path, walled(6.3), **options)
@@ -76,6 +77,7 @@ def noisy(size, rng, shift=0.0, failing=0.0):
 
 
 @pytest.mark.parametrize(("size", "failing"), [(1e-4, 0), (0.05, 0), (0, 0.02), (0, 0.001)])
+@pytest.mark.slow
 def test_a_model_with_chance_in_it_resumes_until_it_changes(size, failing, tmp_path):
     rng = np.random.default_rng(0)
     first = go(tmp_path, noisy(size, rng, failing=failing), start=1.0)
@@ -91,6 +93,7 @@ def test_knowing_the_model_costs_a_hundredth(tmp_path):
     assert 0 < model.num_evaluations <= first.num_evaluations / 100
 
 
+@pytest.mark.slow
 def test_a_version_2_run_keeps_the_curves_of_its_bounds(tmp_path):
     folder = shutil.copytree(DATA / "checkpoint-v2-bounded", tmp_path / "copy")
     model = rcadjax.host(lambda x: -0.5 * (x - 4.5) ** 2, True)
