@@ -11,14 +11,15 @@ from rcadjax.base import AnyArray
 from rcadjax.density.positions import Held, Layout
 from rcadjax.frames import curve
 
-_WIDE = 1000  # times the start
+# Bounds this many times the start would cost it two digits, or leave u = O(1) of no use as a scale.
+_COSTLY, _WIDE = 100, 1000
 
 
 @dataclasses.dataclass(frozen=True)
 class Bounds:
     """x = lower + exp(u), upper - exp(u), or a logistic curve between the two.
 
-    Where zero lies inside the bounds, `through_zero` moves it to a `curve` that keeps all digits.
+    Where wide bounds lie around zero, `through_zero` moves it to a `curve` that keeps all digits.
     """
 
     lower: tuple[float, ...]
@@ -39,12 +40,13 @@ class Bounds:
         )
 
     def through_zero(self, start: np.ndarray) -> "Bounds":
-        """Move the curves. Between bounds far wider than the `start`, u is all but x itself."""
+        """Move the curves that would round the `start`. Between the widest, u is all but x."""
         lower, upper = np.array([self.lower, self.upper])
         moved = self.limited & (lower < 0) & (upper > 0)
         moved[list(self.periodic)] = False
         with np.errstate(divide="ignore", invalid="ignore"):
             slope = 1 / (1 / upper - 1 / lower)
+        moved &= slope > _COSTLY * np.where(np.abs(start) > 0, np.abs(start), 1)
         units = np.where(slope > _WIDE * np.fmax(np.abs(start), 1), slope, 1)
         stretch = np.where(moved, units, 0).tolist() if moved.any() else []
         return dataclasses.replace(self, stretch=tuple(stretch))

@@ -154,7 +154,8 @@ def test_a_density_that_fills_wide_bounds():
 @pytest.mark.slow
 def test_a_curve_through_zero_has_its_inverse_and_its_slope(x64):
     lower, upper = np.array([(-1, 3), (-1e9, 1e7), (-2, INF), (-INF, 1e5), (0, 1), (-INF, INF)]).T
-    bounds = Bounds(tuple(lower), tuple(upper)).through_zero(np.ones(6))
+    bounds = Bounds(tuple(lower), tuple(upper)).through_zero(np.full(6, 1e-3))
+    assert all(bounds.stretch[:4])
     u = np.outer([-9, -1, -1e-3, -1e-7, 0, 1e-12, 2e-5, 0.7, 9], bounds.unit)
     x, log_slope = bounds.constrain(u, np)
     assert ((lower < x) & (x < upper)).all()
