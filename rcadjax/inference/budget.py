@@ -19,9 +19,11 @@ def for_sweeps(problem: Problem, run: Run) -> int:
     count, fixed = problem.num_learners, roughness.NUM_LINES * roughness.POINTS
     exact = len(run.peaks) == 1 and run.peaks[0].margin < problem.tolerance
     fewest = max(math.ceil(checks.PROPOSALS / problem.tolerance / count), _RENEWING * (not exact))
-    fewest += run.unplanned is not None  # a run that is cut short anyway can afford a margin
     each = round(count * _WITH_CHECKS)
-    sweeps = int(min(fewest, (problem.budget - problem.spent - fixed) / each))
+    affordable = (problem.budget - problem.spent - fixed) / each
+    # A run that is cut short anyway keeps a sweep in hand, if half of one is left for the search.
+    fewest += run.unplanned is not None and affordable > fewest + 1.5
+    sweeps = int(min(fewest, affordable))
     return fixed + sweeps * each if sweeps > 0 else 0
 
 

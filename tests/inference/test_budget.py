@@ -35,9 +35,10 @@ def test_enough_for_the_checks_but_not_for_the_whole_search(budget):
     assert "small search" in result.message
 
 
-def test_a_search_that_is_cut_short_among_modes_has_not_converged():
+@pytest.mark.parametrize("budget", [5000, 6000, 7000])
+def test_a_search_that_is_cut_short_among_modes_has_not_converged(budget):
     def two(x):
         return np.logaddexp(*(-0.5 * np.sum((x - centre) ** 2, 1) for centre in (3, -3)))
 
-    result, _ = go(5000, two)
+    result, _ = go(budget, two)
     assert not result.converged or z_score(result.positions[:, 0] > 0, 0.5) < 4

@@ -80,6 +80,12 @@ def _ranked(peaks: tuple[Peak, ...], u: np.ndarray, values: np.ndarray) -> np.nd
     return rows[scores[0][rows] < np.inf]
 
 
+def most_promising(peaks: tuple[Peak, ...], u: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The order in which to climb, where only a few climbs can be afforded."""
+    level = max(peak.level for peak in peaks)
+    return np.argsort(dullness(level, known.log_gaussians(peaks, u).max(0), values)[1])
+
+
 def starts(
     problem: Problem, peaks: tuple[Peak, ...], scattered: list[tuple[np.ndarray, int]], count: int
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -34,9 +34,7 @@ def advance(problem: Problem, run: Run) -> Run:
         if not problem.reserved:
             raise
         doubt = "`max_evaluations` left too little to finish the search for modes"
-        run = budget.economising(problem, run)
-        if len(run.peaks) > 1 or len(run.scouting.values):  # there is a sign of other modes
-            run = run.replace(doubt=run.doubt or doubt)
+        run = budget.economising(problem, run).replace(doubt=run.doubt or doubt)
     finally:
         problem.reserved = 0
     return seams.moved(problem, run) or _finish(problem, run)
@@ -70,12 +68,14 @@ def _wave(problem: Problem, run: Run, count: int) -> Run:
     if problem.reserved and points + 2 * each > problem.spare:
         run = budget.economising(problem, run)
         stride = math.ceil(3 * points / (problem.spare + 1))
-        kinds, count = [(u[::stride], share) for u, share in kinds], max(1, count // stride)
+        kinds = [(u[::stride], share) for u, share in kinds]
     u, values = scatter.starts(problem, run.peaks, kinds, count)
-    if problem.reserved and len(u) * each > problem.spare:
+    if problem.reserved and len(u) * each * (3 if run.unplanned else 1) > problem.spare:
         run = budget.economising(problem, run)
         count = max(1, int(problem.spare / each / 3))
-    ends = scouts.climb(problem, run.peaks, u[:count], values[:count], run.roughness)
+        rows = scatter.most_promising(run.peaks, u, values)[:count]
+        u, values = u[rows], values[rows]
+    ends = scouts.climb(problem, run.peaks, u, values, run.roughness)
     order = np.argsort(~ends.at_rest, kind="stable")
     waiting = ends.u[order], ends.values[order], ends.at_rest[order]
     return run.replace(scouting=Scouting(now.starts + count, now.quiet + count, *waiting))
