@@ -14,7 +14,7 @@ from rcadjax.ensemble.estimate import Estimate
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
 from rcadjax.inference.estimate import estimate
-from rcadjax.inference.resume import load
+from rcadjax.inference.resume.checkpoint import load
 from rcadjax.inference.sample import sample
 from rcadjax.results.outcome import Weighed
 from rcadjax.results.result import Result, _Coordinates

@@ -26,10 +26,11 @@ from rcadjax.ensemble.devices import with_auto_axes
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
 from rcadjax.frames.read_bounds import read_bounds
-from rcadjax.inference import ascent, evidence
-from rcadjax.inference.fixed import climbs, faults
-from rcadjax.inference.fixed.rounds import Rounds, Schedule
-from rcadjax.inference.problem import FEWEST_LEARNERS, evaluate_rows
+from rcadjax.inference.adapt.rounds import Rounds, Schedule
+from rcadjax.inference.checks import evidence, faults
+from rcadjax.inference.problem.problem import FEWEST_LEARNERS, evaluate_rows
+from rcadjax.inference.search import ascent
+from rcadjax.inference.search import fixed as climbs
 from rcadjax.kernels.random import key_words
 
 

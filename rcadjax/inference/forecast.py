@@ -4,8 +4,9 @@ import math
 
 from tqdm import tqdm
 
-from rcadjax.inference import checks, moves
-from rcadjax.inference.problem import Problem
+from rcadjax.inference.adapt import moves
+from rcadjax.inference.checks import mixing as checks
+from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.state import Run, Stage
 from rcadjax.inference.unadjusted import step_size
 

@@ -23,9 +23,10 @@ from rcadjax.density import solvers
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.precision import in_float64, native_float64
 from rcadjax.ensemble.devices import outside_any_mesh
-from rcadjax.inference import arguments, forecast, stages
-from rcadjax.inference.problem import OutOfBudget, Problem
-from rcadjax.inference.resume import Checkpoint
+from rcadjax.inference import forecast, stages
+from rcadjax.inference.problem import arguments
+from rcadjax.inference.problem.problem import OutOfBudget, Problem
+from rcadjax.inference.resume.checkpoint import Checkpoint
 from rcadjax.inference.state import Run, Stage
 from rcadjax.kernels.random import key_words
 from rcadjax.progress import progress_bar

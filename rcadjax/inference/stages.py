@@ -3,9 +3,11 @@
 import numpy as np
 
 from rcadjax.frames import axes as linear
-from rcadjax.inference import evidence, learn, moves, optimum, start
-from rcadjax.inference.modes import mixture, peaks, search
-from rcadjax.inference.problem import Problem
+from rcadjax.inference.adapt import learn, mixture, moves
+from rcadjax.inference.checks import evidence
+from rcadjax.inference.problem.problem import Problem
+from rcadjax.inference.search import optimum, peaks, start
+from rcadjax.inference.search import waves as search
 from rcadjax.inference.state import Run, Stage
 from rcadjax.inference.unadjusted import measure, step_size
 from rcadjax.kernels.sampler import Sampler

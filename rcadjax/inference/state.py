@@ -9,11 +9,11 @@ import numpy as np
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.memory import Memory
 from rcadjax.frames.warp import Warp
-from rcadjax.inference.climb import Climb
-from rcadjax.inference.seen import Seen
-from rcadjax.inference.sweep import Particles
+from rcadjax.inference.adapt.sweep import Particles
+from rcadjax.inference.checks.window import Window
+from rcadjax.inference.problem.seen import Seen
+from rcadjax.inference.search.climb import Climb
 from rcadjax.inference.unadjusted.chains import Chains, Sums
-from rcadjax.inference.window import Window
 from rcadjax.results.outcome import Evidence, Point
 from rcadjax.results.outputs import Outputs
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import rcadjax
-from rcadjax.inference import growth
+from rcadjax.inference.adapt import growth
 from tests.helpers import assert_moments, normals, numpy_quadratic, quadratic
 
 jax.config.update("jax_num_cpu_devices", 4)

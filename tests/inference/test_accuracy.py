@@ -7,7 +7,7 @@ import pytest
 from jax.tree_util import Partial
 
 import rcadjax
-from rcadjax.inference import moves
+from rcadjax.inference.adapt import moves
 from tests.helpers import SIX, assert_moments, evolve, normals, quadratic, z_score
 
 

@@ -8,8 +8,10 @@ import pytest
 import rcadjax
 from rcadjax.frames.maps import Identity
 from rcadjax.frames.memory import Memory
-from rcadjax.inference import checks, climb, curvature, moves, sweep
-from rcadjax.inference.window import Window
+from rcadjax.inference.adapt import moves, sweep
+from rcadjax.inference.checks import mixing as checks
+from rcadjax.inference.checks.window import Window
+from rcadjax.inference.search import climb, curvature
 from rcadjax.kernels.metropolis import Metropolis
 from tests.helpers import normals, quadratic
 

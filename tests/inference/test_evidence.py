@@ -6,7 +6,7 @@ import pytest
 
 import rcadjax
 from experiments import reliability
-from rcadjax.inference import evidence
+from rcadjax.inference.checks import evidence
 from tests.helpers import quadratic
 
 LOG_ROOT = math.log(2 * math.pi) / 2

@@ -12,7 +12,7 @@ from scipy.stats import ortho_group
 import rcadjax
 from experiments import reliability
 from experiments.efficiency import shapes
-from rcadjax.inference import moves
+from rcadjax.inference.adapt import moves
 from tests.helpers import assert_moments, evolve, normals, z_score
 
 pytestmark = pytest.mark.study
@@ -84,7 +84,7 @@ def test_a_surrogate_is_taken_up_where_it_pays():
 def test_moves_on_differences_pass_the_checks_and_are_counted(monkeypatch):
     start = dataclasses.replace(moves.first(), kicks=2, coordinates=2)
     monkeypatch.setattr(moves, "first", lambda: start)
-    monkeypatch.setattr("rcadjax.inference.learn._LONG_PATIENCE", 1000)
+    monkeypatch.setattr("rcadjax.inference.adapt.learn._LONG_PATIENCE", 1000)
     model = rcadjax.host(lambda x: np.sum(4 * x - np.exp(x), 1), vectorized=True)
     result = rcadjax.sample(
         0, model, np.zeros(3), num_draws=5, initial_ensemble=1 + normals(1000, 3) / 9

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 import rcadjax
 from experiments import reliability
 from experiments.efficiency import modes
-from rcadjax.inference.modes import lookout, peaks
+from rcadjax.inference.search import lookout, peaks
 from tests.helpers import evolve, normals, quadratic, z_score
 
 SEEDS = range(5)

@@ -9,7 +9,7 @@ import pytest
 from jax.tree_util import Partial
 
 import rcadjax
-from rcadjax.inference import checks
+from rcadjax.inference.checks import mixing as checks
 from tests.helpers import assert_moments, normals, quadratic
 
 AB = {"a": 0.5, "b": 0.5}

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import rcadjax
-from rcadjax.inference import moves
-from rcadjax.inference.schema import SCHEMA
+from rcadjax.inference.adapt import moves
+from rcadjax.inference.resume.schema import SCHEMA
 from rcadjax.storage import checkpoint, version1
 from tests.helpers import (
     DATA,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rcadjax.inference import checks
+from rcadjax.inference.checks import mixing as checks
 from rcadjax.inference.unadjusted.chains import Sums
 
 

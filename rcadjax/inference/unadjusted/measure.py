@@ -7,9 +7,11 @@ Any change to the step opens a new one, so the draws come from the sampler that 
 import jax
 import numpy as np
 
-from rcadjax.inference import checks, invalid, rounding
-from rcadjax.inference.modes import lookout
-from rcadjax.inference.problem import Problem
+from rcadjax.inference.checks import mixing as checks
+from rcadjax.inference.checks import rounding
+from rcadjax.inference.problem import invalid
+from rcadjax.inference.problem.problem import Problem
+from rcadjax.inference.search import lookout
 from rcadjax.inference.state import Measuring, Run, Stage
 from rcadjax.inference.unadjusted import bias as biases
 from rcadjax.inference.unadjusted import chains as chunks

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from rcadjax import theory
-from rcadjax.inference import roughness
-from rcadjax.inference.problem import Problem
+from rcadjax.inference.problem import roughness
+from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.state import Run
 from rcadjax.kernels.coordinates import Uniform
 from rcadjax.kernels.dynamics import Overdamped, Underdamped

@@ -4,8 +4,8 @@ import numpy as np
 
 from rcadjax.density.device import relative
 from rcadjax.frames import axes as linear
-from rcadjax.inference import invalid, roughness
-from rcadjax.inference.problem import Problem
+from rcadjax.inference.problem import invalid, roughness
+from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.state import Run
 from rcadjax.inference.unadjusted import step_size
 from rcadjax.results.outcome import Point

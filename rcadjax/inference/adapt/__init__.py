@@ -1,0 +1,1 @@
+"""Which frame, and which move."""

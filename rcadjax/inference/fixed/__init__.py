@@ -1,1 +1,0 @@
-"""The stages of `sample` on a fixed schedule, with no decisions in Python, for `fit`."""

@@ -1,0 +1,161 @@
+"""The maxima found so far: whether a point belongs to one, and which have mass enough to keep."""
+
+import dataclasses
+
+import numpy as np
+
+from rcadjax.frames import axes as linear
+from rcadjax.inference.problem.problem import Problem
+from rcadjax.inference.search import ascent
+from rcadjax.inference.search import climb as climbs
+from rcadjax.inference.search.climb import Climb
+from rcadjax.inference.state import Peak, Run, Search
+
+MOST_MODES = 64
+_VALLEY = 2.0  # a dip in the log-density that parts two modes. Moves cross a shallower one
+_STATIONS = np.array([0.02, 0.08, 0.2, 0.35, 0.5, 0.75, 1])  # on the way from a point to a peak
+_NEGLIGIBLE = 10.0  # in log-mass, below the heaviest
+_WIDEST = 1e3  # how many times wider than the heaviest a mode may be, in each unbounded direction
+_FLOOR = -1e30
+
+
+def log_gaussians(peaks: tuple[Peak, ...], u: np.ndarray) -> np.ndarray:
+    """What each peak's Gaussian predicts for the log-density: (peaks, points)."""
+    squares = [(linear.shrink(u - peak.centre, peak.axes) ** 2).sum(1) for peak in peaks]
+    return np.array([peak.level for peak in peaks])[:, None] - np.array(squares) / 2
+
+
+def dips(
+    problem: Problem, a: np.ndarray, at_a: np.ndarray, b: np.ndarray, axes: list[np.ndarray]
+) -> np.ndarray:
+    """The deepest valley on the line from each row of `a` to that of `b`, with those axes."""
+    sds = [np.linalg.norm(linear.shrink(way, own)) for way, own in zip(b - a, axes, strict=True)]
+    # Seen from far away, the valley around a narrow peak is all in the last stretch.
+    late = 1 - np.maximum(sds, 1)[:, None] ** np.array([-1 / 3, -2 / 3])
+    shares = np.sort(np.hstack([np.tile(_STATIONS, (len(a), 1)), late]), axis=1)
+    stations = a[:, None] + shares[..., None] * (b - a)[:, None]
+    values = problem.evaluate(stations.reshape(-1, a.shape[1])).reshape(len(a), -1)
+    profile = np.maximum(np.column_stack([at_a, values]), _FLOOR)
+    behind = np.maximum.accumulate(profile, axis=1)
+    ahead = np.maximum.accumulate(profile[:, ::-1], axis=1)[:, ::-1]
+    rounding = 30 * problem.precision * np.abs(np.minimum(behind, ahead))
+    return (np.minimum(behind, ahead) - profile - rounding).max(1)
+
+
+def homes(
+    problem: Problem, peaks: tuple[Peak, ...], u: np.ndarray, values: np.ndarray, noise: float
+) -> np.ndarray:
+    """For each point, the nearest peak if no valley lies between them, or else -1."""
+    if not len(u):
+        return np.zeros(0, int)
+    nearest = log_gaussians(peaks, u).argmax(0)
+    parted = np.ones(len(u), bool)
+    # The top may lie apart from the bulk, as in the neck of a funnel.
+    apart = [np.abs(linear.shrink(peaks[i].top - peaks[i].centre, peaks[i].axes)) for i in nearest]
+    for end, worthwhile in (("centre", True), ("top", np.max(apart, axis=1) > 1)):
+        if len(rows := np.flatnonzero(parted & worthwhile)):
+            ends = np.array([getattr(peaks[i], end) for i in nearest[rows]])
+            axes = [peaks[i].axes for i in nearest[rows]]
+            parted[rows] = dips(problem, u[rows], values[rows], ends, axes) > _VALLEY + 5 * noise
+    # A climb that only stalled may have left a peak of no mass on the slope of a true mode.
+    kept = massive(peaks)
+    outdone = values > [np.inf if peaks[i] in kept else peaks[i].height + 1 for i in nearest]
+    return np.where(parted | outdone, -1, nearest)
+
+
+def heaviest(peaks: tuple[Peak, ...]) -> Peak:
+    return max(peaks, key=lambda peak: peak.log_mass)
+
+
+def massive(peaks: tuple[Peak, ...]) -> tuple[Peak, ...]:
+    """Those that may hold more than a negligible share of the mass, heaviest first."""
+    least = heaviest(peaks).log_mass - _NEGLIGIBLE
+    kept = (peak for peak in peaks if peak.log_mass + peak.margin >= least)
+    return tuple(sorted(kept, key=lambda peak: -peak.log_mass))
+
+
+def too_low_for_any_width(problem: Problem, peaks: tuple[Peak, ...], height: float) -> bool:
+    """Whether a maximum has negligible mass even if it is as wide as it could be."""
+    best, bounds = heaviest(peaks), problem.bounds
+    widths = np.where(bounds.boxed, 2 * bounds.unit, _WIDEST * linear.spread(best.axes))
+    return bool(height + np.log(widths).sum() < best.log_mass - _NEGLIGIBLE)
+
+
+def minor(peaks: tuple[Peak, ...], u: np.ndarray, height: float) -> Peak:
+    """A maximum of no mass, kept so that the search knows it again."""
+    return Peak(u, linear.spread(heaviest(peaks).axes), height, u, height, -np.inf, 0.0)
+
+
+def _climb_from(problem: Problem, run: Run, u: np.ndarray, value: float, axes: np.ndarray) -> Climb:
+    draws = problem.rng(run.tick).standard_normal((climbs.NUM_DRAWS, problem.dimension))
+    climb = climbs.begin(u, np.float64(value), problem.precision, draws)
+    return dataclasses.replace(climb, axes=axes)
+
+
+def _at_summit(problem: Problem, run: Run, peak: Peak) -> Peak:
+    """A climb ends once its Gaussian stops improving, which may be partway along a curved ridge."""
+    climb = ascent.summit(problem, _climb_from(problem, run, peak.top, peak.height, peak.axes))
+    return dataclasses.replace(peak, top=climb.centre, height=float(climb.value))
+
+
+def _is_known(problem: Problem, run: Run, peak: Peak) -> bool:
+    ends, values = np.array([peak.top, peak.centre]), np.array([peak.height, peak.level])
+    return bool(homes(problem, run.peaks, ends, values, run.roughness).max() >= 0)
+
+
+def admit(problem: Problem, run: Run, u: np.ndarray, value: float) -> Run:
+    """Climb from a point to its mode, and add that to the peaks if it is new."""
+    kept = massive(run.peaks)
+    axes = kept[log_gaussians(kept, u[None]).argmax()].axes
+    search, ending = Search(_climb_from(problem, run, u, value, axes), value), None
+    while ending is None:
+        search, ending = ascent.advance(problem, search)
+    peak = ascent.peak(problem, search.climb)
+    if fault := ending.fault or ascent.degenerate(problem, peak.axes):
+        if peak.height > max(one.height for one in run.peaks):
+            run = run.replace(
+                doubt=f"far from the draws, {fault}. If the model does not hold out there, give "
+                "`bounds`, or turn the search off with `num_starts=1`"
+            )
+        return run.replace(peaks=(*run.peaks, minor(run.peaks, u, value)))
+    if _is_known(problem, run, peak):
+        return run
+    if peak in massive((*run.peaks, peak)):
+        peak = _at_summit(problem, run, peak)
+        if len(kept) == 1:  # the first peak had no rival until now
+            raised = (_at_summit(problem, run, one) if one in kept else one for one in run.peaks)
+            run = run.replace(peaks=tuple(raised))
+        if _is_known(problem, run, peak):
+            return run
+    return run.replace(peaks=(*run.peaks, peak))
+
+
+def has_new_mode(before: Run, after: Run) -> bool:
+    return len(after.peaks) > len(before.peaks) and after.peaks[-1] in massive(after.peaks)
+
+
+def covering(peaks: tuple[Peak, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and axes of one Gaussian over all of these."""
+    centres, odds = np.array([peak.centre for peak in peaks]), shares(peaks)
+    middle = odds @ centres
+    variance = odds @ ((centres - middle) ** 2 + [linear.spread(peak.axes) ** 2 for peak in peaks])
+    return middle, np.diag(variance**0.5) if peaks[0].axes.ndim == 2 else variance**0.5
+
+
+def shares(peaks: tuple[Peak, ...]) -> np.ndarray:
+    odds = np.exp([peak.log_mass - heaviest(peaks).log_mass for peak in peaks])
+    return odds / odds.sum()
+
+
+def draws(peaks: tuple[Peak, ...], count: int, rng: np.random.Generator) -> np.ndarray:
+    """From the mixture of their Gaussians."""
+    labels = rng.choice(len(peaks), count, p=shares(peaks))
+    u = rng.standard_normal((count, len(peaks[0].centre)))
+    for k, peak in enumerate(peaks):
+        u[labels == k] = peak.centre + linear.stretch(u[labels == k], peak.axes)
+    return u
+
+
+def in_negligible_mode(peaks: tuple[Peak, ...], u: np.ndarray) -> np.ndarray:
+    kept = massive(peaks)
+    return np.array([peak not in kept for peak in peaks])[log_gaussians(peaks, u).argmax(0)]
