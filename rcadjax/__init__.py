@@ -8,7 +8,7 @@ from rcadjax.ensemble.resample import resample
 from rcadjax.ensemble.run import init, run
 from rcadjax.inference.estimate import estimate
 from rcadjax.inference.fit import Fit, fit
-from rcadjax.inference.resume.checkpoint import load
+from rcadjax.inference.resume.loading import load
 from rcadjax.inference.sample import sample
 from rcadjax.kernels.sampler import Sampler
 from rcadjax.kernels.samplers import (

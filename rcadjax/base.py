@@ -12,7 +12,7 @@ import sys
 import warnings
 from collections.abc import Callable, Collection
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
+from typing import Any, Self, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.extend.core
@@ -37,6 +37,13 @@ MOST = 2**31 - 1  # particles, or steps: both are counted in int32
 _GUARDS = [
     f"jax_transfer_guard_{way}" for way in ("host_to_device", "device_to_device", "device_to_host")
 ]
+
+
+class Replaceable:
+    """A frozen dataclass that can be copied with changes."""
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
 def static(**options: Any) -> Any:

@@ -13,8 +13,9 @@ from rcadjax.density.program import Identity
 from rcadjax.ensemble.estimate import Estimate
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
+from rcadjax.frames.flow import Linear, Warp
 from rcadjax.inference.estimate import estimate
-from rcadjax.inference.resume.checkpoint import load
+from rcadjax.inference.resume.loading import load
 from rcadjax.inference.sample import sample
 from rcadjax.results.outcome import Weighed
 from rcadjax.results.result import Result, _Coordinates
@@ -43,7 +44,10 @@ _PLACES: dict[str, dict[str, Any]] = {
     "density.functions": {"_Identity": Identity},
     "density.host": {"host": host},
     "ensemble.estimate": {"estimate": estimate},
+    "frames.maps": {"Linear": Linear},
+    "frames.warp": {"Warp": Warp},
     "inference.result": {"Result": Result, "_Coordinates": _Coordinates},
+    "inference.resume": {"load": load},
     "inference.state": {"Weighed": Weighed},
     "inference.summary": {"Summary": Summary},
     "kernels.sampler": {"StandardNormal": StandardNormal},

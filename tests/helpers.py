@@ -29,14 +29,9 @@ def normals(*shape, dtype=np.float32):
 
 
 def shaken(one, size=0.1):
-    """A map with noise added to each of its parameters, but not to the order of a flow."""
+    """A map with noise added to each of its parameters."""
     rng = np.random.default_rng(1)
-
-    def shake(path, leaf):
-        noise = size * rng.standard_normal(leaf.shape) * (path[-1].name != "rank")
-        return (leaf + noise).astype(leaf.dtype)
-
-    return jax.tree.map_with_path(shake, one)
+    return jax.tree.map(lambda leaf: rng.normal(leaf, size, leaf.shape).astype(leaf.dtype), one)
 
 
 def evolve(sampler, positions, steps, key=0):

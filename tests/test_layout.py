@@ -5,12 +5,18 @@ import graphlib
 
 from tests.helpers import ROOT
 
-LAYERS = ["released", "inference", "results", "storage", "ensemble", "kernels", "frames", "density"]
+PARTS = (
+    "sample fit estimate resume forecast report stages run unadjusted adapt search checks problem"
+)
+LAYERS = [
+    "released",
+    *(f"inference.{part}" for part in PARTS.split()),
+    *["results", "storage", "ensemble", "kernels", "frames", "density"],
+]
 FILES = {
-    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
-    for path in (ROOT / "rcadjax").rglob("*.py")
-    if path.name != "__init__.py"
-}
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "rcadjax").glob("*/**/*.py")
+} | {f"rcadjax.{path.stem}": path for path in (ROOT / "rcadjax").glob("[a-z]*.py")}
 
 
 def imported(path):
@@ -18,7 +24,8 @@ def imported(path):
     names = set()
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
-            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+            inside = (f"{node.module}.{alias.name}" for alias in node.names)
+            names |= {name if name in FILES else node.module for name in inside}
         elif isinstance(node, ast.Import):
             names |= {alias.name for alias in node.names}
     return names & FILES.keys()
@@ -28,8 +35,11 @@ IMPORTS = {module: imported(path) for module, path in FILES.items()}
 
 
 def depth(module):
-    layer = module.split(".")[1]
-    return LAYERS.index(layer) if layer in LAYERS else len(LAYERS)
+    """Any other part of `inference/` raises, so that a new one has to be given its place."""
+    parts = module.split(".")[1:]
+    if parts[0] == "inference":
+        return LAYERS.index(".".join(parts[:2]))
+    return LAYERS.index(parts[0]) if parts[0] in LAYERS else len(LAYERS)
 
 
 def test_imports_point_down():

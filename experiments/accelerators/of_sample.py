@@ -16,7 +16,7 @@ from experiments.accelerators import hlo, programs
 from experiments.output import Row
 
 _PARTICLES = 1024
-_NEVER_SPLIT = ("rows.values", "fitting.fit", "polish.polish")
+_NEVER_SPLIT = ("rows.values", "fitting.fit")
 
 
 def _funnel(x: Any) -> Any:

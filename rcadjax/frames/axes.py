@@ -79,3 +79,9 @@ def triangular(axes: AnyArray) -> AnyArray:
     xp, scale = namespace(axes), spread(axes)
     triangle = xp.linalg.qr(axes / scale[None], mode="r")
     return triangle * xp.sign(xp.diag(triangle))[:, None] * scale[None]
+
+
+def bulk(points: AnyArray) -> AnyArray:
+    """These rows, with outliers drawn in to about three standard deviations."""
+    low, high = namespace(points).quantile(points, [0.16, 0.84], axis=0)
+    return points.clip(2 * low - high, 2 * high - low)

@@ -1,27 +1,51 @@
-"""A masked autoregressive flow (Papamakarios, Pavlakou and Murray, 2017) for curved targets."""
+"""The warp of results and checkpoints from format version 2. It can be used, but not fitted."""
 
+import dataclasses
+from collections.abc import Sequence
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from rcadjax.base import AnyArray, Array, node
-from rcadjax.frames.maps import Mapped
+from rcadjax.frames import axes
+from rcadjax.frames.maps import Map, Mapped, Marginals
 
-_HIDDEN = 32
-_FIRST_PULL = 0.2  # the anchor's share of the precision, before any fit
-# Beyond these a layer stops being invertible, so that no float32 square overflows in a fit.
+_FIRST_PULL = 0.2  # the anchor's share of the precision, with every parameter at zero
 _LARGEST_VALUE, _LARGEST_LOG_SCALE = 1e6, 15.0
 
 
 @node
-class Autoregressive:
-    """Given the earlier coordinates, each is a product of two Gaussians, and then shifted.
+class Linear:
+    """inverse(y) = (y - shift) @ matrix, where matrix = (I + mixing) exp(log_scale)."""
 
-    The first lies on a ridge, linear in the earlier coordinates and their squares, and a network
-    sets its width. The second lies on a linear anchor and has a fixed width. They can play the
-    parts of a hierarchy's prior and its data. The network's shift is in units of the product's
-    width, so a narrow neck does not magnify its errors. Everything but the squares grows at most
-    linearly, so the fit carries on sensibly past the edge of its data.
+    shift: AnyArray
+    log_scale: AnyArray
+    mixing: AnyArray | None  # None for a diagonal map
+
+    def _matrix(self) -> Mapped:
+        scale = jnp.exp(self.log_scale)
+        if self.mixing is None:
+            return scale, self.log_scale.sum()
+        matrix = (jnp.eye(len(scale), dtype=scale.dtype) + self.mixing) * scale[None]
+        return matrix, jnp.linalg.slogdet(matrix)[1]
+
+    def forward(self, z: Array) -> Mapped:
+        matrix, log_volume = self._matrix()
+        back = 1 / matrix if matrix.ndim == 1 else jnp.linalg.inv(matrix)
+        return axes.stretch(z, back) + self.shift, -log_volume
+
+    def inverse(self, y: Array) -> Mapped:
+        matrix, log_volume = self._matrix()
+        return axes.stretch(y - self.shift, matrix), log_volume
+
+
+@node
+class Autoregressive:
+    """A masked autoregressive flow (Papamakarios, Pavlakou and Murray, 2017).
+
+    Given the earlier coordinates, each is a product of two Gaussians, and then shifted.
     """
 
     ridge: AnyArray  # (1 + 2d, d): of 1, y and y^2
@@ -31,24 +55,6 @@ class Autoregressive:
     log_pull: AnyArray  # (d,): less the log of the anchor's width
     hidden: AnyArray  # (1 + d, hidden): of 1 and y
     rank: AnyArray  # each coordinate's place in the order
-
-    @classmethod
-    def identity(
-        cls, rank: np.ndarray, dtype: np.dtype, rng: np.random.Generator
-    ) -> "Autoregressive":
-        d = len(rank)
-        hidden = max(_HIDDEN, d)
-        # Each hidden unit starts as a function of the latest coordinate that it may see.
-        weights = (rank[:, None] == _last_seen(d, hidden)) * rng.choice([-1, 1], hidden)
-        heads = np.zeros((1 + 2 * d, d)), *np.zeros((2, 1 + d + hidden, d))
-        arrays = (
-            *heads,
-            np.zeros((1 + d, d)),
-            np.zeros(d),
-            np.vstack([rng.uniform(-2, 2, hidden), weights]),
-            rank,
-        )
-        return cls(*(array.astype(dtype) for array in arrays))
 
     def _conditionals(self, y: Array) -> tuple[Array, Array, Array]:
         """Each coordinate's centre, log-width and shift."""
@@ -98,3 +104,43 @@ def _last_seen(d: int, hidden: int) -> np.ndarray:
 
 def _limited(y: Array) -> Array:
     return jnp.clip(y, -_LARGEST_VALUE, _LARGEST_VALUE)
+
+
+@node
+class Warp:
+    """Maps of each coordinate, then a linear map, then perhaps a flow and another linear map."""
+
+    marginals: Marginals
+    linear: Linear
+    flow: Autoregressive | None = None
+    turn: Linear | None = None
+
+    def _through(self, point: Array, way: str) -> Mapped:
+        maps: list[Map] = [self.marginals, self.linear, *filter(None, [self.flow, self.turn])]
+        total = jnp.zeros((), point.dtype)
+        with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+            for one in maps if way == "forward" else reversed(maps):
+                point, log_slope = getattr(one, way)(point)
+                total += log_slope
+        return point, total
+
+    def forward(self, z: Array) -> Mapped:
+        return self._through(z, "forward")
+
+    def inverse(self, y: Array) -> Mapped:
+        return self._through(y, "inverse")
+
+
+def alike(warps: Sequence[Warp]) -> list[Warp]:
+    """The same maps, each with zeros for the parts that only others have, so that they stack."""
+
+    def filled(parts: list) -> list:
+        zeros = jax.tree.map(np.zeros_like, next((one for one in parts if one is not None), None))
+        return [zeros if one is None else one for one in parts]
+
+    mixings = filled([warp.linear.mixing for warp in warps])
+    flows, turns = filled([warp.flow for warp in warps]), filled([warp.turn for warp in warps])
+    return [
+        Warp(warp.marginals, dataclasses.replace(warp.linear, mixing=mixing), flow, turn)
+        for warp, mixing, flow, turn in zip(warps, mixings, flows, turns, strict=True)
+    ]

@@ -1,4 +1,4 @@
-"""Invertible maps with parameters to fit. Each starts as the identity.
+"""Invertible maps.
 
 `forward` goes from the latent side towards the target, and `inverse` comes back. Both take vectors
 along the last axis, and also return the logarithm of their own Jacobian determinant.
@@ -7,10 +7,8 @@ along the last axis, and also return the logarithm of their own Jacobian determi
 from typing import Protocol
 
 import jax.numpy as jnp
-import numpy as np
 
-from rcadjax.base import AnyArray, Array, namespace, node
-from rcadjax.frames import axes
+from rcadjax.base import AnyArray, Array, node
 
 Mapped = tuple[Array, Array]
 _KNOTS = (-0.8, 0.8)
@@ -32,38 +30,10 @@ class Identity:
         return self.forward(y)
 
 
-@node
-class Linear:
-    """inverse(y) = (y - shift) @ matrix, where matrix = (I + mixing) exp(log_scale)."""
-
-    shift: AnyArray
-    log_scale: AnyArray
-    mixing: AnyArray | None  # None for a diagonal map
-
-    @classmethod
-    def identity(cls, d: int, dtype: np.dtype, dense: bool) -> "Linear":
-        zeros = np.zeros(d, dtype)
-        return cls(zeros, zeros, np.zeros((d, d), dtype) if dense else None)
-
-    @property
-    def matrix(self) -> AnyArray:
-        xp = namespace(self.log_scale)
-        scale = xp.exp(self.log_scale)
-        if self.mixing is None:
-            return scale
-        return (xp.eye(len(scale), dtype=scale.dtype) + self.mixing) * scale[None]
-
-    def forward(self, z: Array) -> Mapped:
-        matrix = self.matrix
-        back = 1 / matrix if matrix.ndim == 1 else jnp.linalg.inv(matrix)
-        return axes.stretch(z, back) + self.shift, -self._log_volume(z)
-
-    def inverse(self, y: Array) -> Mapped:
-        return axes.stretch(y - self.shift, self.matrix), self._log_volume(y)
-
-    def _log_volume(self, like: Array) -> Array:
-        value = self.log_scale.sum() if self.mixing is None else jnp.linalg.slogdet(self.matrix)[1]
-        return jnp.broadcast_to(value, like.shape[:-1])
+def log_density(warp: Map, y: Array) -> Array:
+    """Of y when z is N(0, I), less the constant. It also takes columns, if the map does."""
+    z, log_slope = warp.inverse(y)
+    return log_slope - (z * z).sum(0) / 2
 
 
 def _sinh(s: Array) -> tuple[Array, Array]:
@@ -95,11 +65,6 @@ class Marginals:
     log_tail: AnyArray  # negative for tails heavier than a Gaussian's
     skew: AnyArray
     log_scale: AnyArray
-
-    @classmethod
-    def identity(cls, d: int, dtype: np.dtype) -> "Marginals":
-        zeros = np.zeros(d, dtype)
-        return cls(np.zeros((len(_KNOTS), d), dtype), zeros, zeros, zeros)
 
     def inverse(self, y: Array) -> Mapped:
         z, log_slopes = self.inverse_by_entry(y)

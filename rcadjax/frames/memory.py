@@ -4,13 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rcadjax.base import AnyArray, Array, node
+from rcadjax.base import AnyArray, Array, Replaceable, node
 
 _MOST_ELEMENTS = 2**23  # coordinates remembered
 
 
 @node
-class Memory:
+class Memory(Replaceable):
     """The latest evaluations, in a ring."""
 
     points: AnyArray  # (capacity, d), in the affine part's coordinates

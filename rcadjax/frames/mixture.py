@@ -1,6 +1,5 @@
 """Several frames in the coordinates of one affine part, with the odds of each."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 
 import jax
@@ -10,26 +9,24 @@ import numpy as np
 from rcadjax.base import AnyArray, Array, node, static
 from rcadjax.density.indexing import pick
 from rcadjax.frames import axes as linear
-from rcadjax.frames.flow import Autoregressive
-from rcadjax.frames.maps import Linear, Mapped
-from rcadjax.frames.warp import Warp
+from rcadjax.frames.maps import Map, Mapped
 
 
 @node
 class Component:
     """y = shift + stretch(warp(z), axes). It is a `Map`."""
 
-    warp: Warp
+    warp: Map
     shift: AnyArray
     axes: AnyArray
     back: AnyArray  # the inverse of `axes`
     log_volume: AnyArray  # of `axes`
 
     @classmethod
-    def of(cls, warp: Warp, shift: np.ndarray, axes: np.ndarray) -> "Component":
+    def of(cls, warp: Map, shift: np.ndarray, axes: np.ndarray, dtype: np.dtype) -> "Component":
         back = np.linalg.inv(axes) if axes.ndim == 2 else 1 / axes
         arrays = shift, axes, back, linear.log_volume(axes)
-        return cls(warp, *(np.asarray(array, warp.linear.shift.dtype) for array in arrays))
+        return cls(warp, *(np.asarray(array, dtype) for array in arrays))
 
     def forward(self, z: Array) -> Mapped:
         local, log_slope = self.warp.forward(z)
@@ -51,25 +48,8 @@ class Mixture:
 
     @classmethod
     def of(cls, components: Sequence[Component], odds: np.ndarray) -> "Mixture":
-        warps = [one.warp for one in components]
-        alike = [dataclasses.replace(one, warp=_padded(one.warp, warps)) for one in components]
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *alike)
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *components)
         return cls(stacked, np.log(odds / odds.sum()).astype(stacked.shift.dtype))
-
-
-def _padded(warp: Warp, others: list[Warp]) -> Warp:
-    """The same map, with an identity for each part that only the others have."""
-    d, dtype = len(warp.linear.shift), warp.linear.shift.dtype
-    identity, parts = Linear.identity(d, dtype, dense=True), {}
-    if warp.linear.mixing is None and any(one.linear.mixing is not None for one in others):
-        parts["linear"] = dataclasses.replace(warp.linear, mixing=identity.mixing)
-    if warp.turn is None and any(one.turn for one in others):
-        parts["turn"] = identity
-    warp = dataclasses.replace(warp, **parts)  # type: ignore[arg-type]
-    if warp.flow is None and any(one.flow for one in others):
-        flow = Autoregressive.identity(np.arange(d), dtype, np.random.default_rng(0))
-        return dataclasses.replace(warp, flow=flow)
-    return warp
 
 
 @node

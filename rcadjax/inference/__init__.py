@@ -1,1 +1,1 @@
-"""`sample`: its stages, their checks, and its result."""
+"""From a density to a verdict. `sample` and `fit` are two drivers over the folders here."""

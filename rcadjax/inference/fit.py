@@ -1,6 +1,7 @@
-"""`fit`: the engine of `sample` as a pure function, with a fixed amount of work."""
+"""`fit`: the parts of `sample` as a pure function, with a fixed amount of work."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -26,11 +27,13 @@ from rcadjax.ensemble.devices import with_auto_axes
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
 from rcadjax.frames.read_bounds import read_bounds
-from rcadjax.inference.adapt.rounds import Rounds, Schedule
-from rcadjax.inference.checks import evidence, faults
+from rcadjax.inference.adapt import unreached
+from rcadjax.inference.adapt.rounds import Progress, Rounds, Schedule
+from rcadjax.inference.checks import evidence, verdict
+from rcadjax.inference.checks.case import Case
+from rcadjax.inference.problem import float64, roughness
 from rcadjax.inference.problem.problem import FEWEST_LEARNERS, evaluate_rows
-from rcadjax.inference.search import ascent
-from rcadjax.inference.search import fixed as climbs
+from rcadjax.inference.search import fixed, improper
 from rcadjax.kernels.random import key_words
 
 
@@ -110,6 +113,15 @@ def _refuse(*_: Any) -> Any:
     )
 
 
+def _as_case(rounds: Rounds, end: Progress) -> Case:
+    # The default of `sample` at 1000 particles, which is about the standard error of an sd.
+    tolerance = 0.02 * math.sqrt(1000 / rounds.schedule.particles)
+    x, values = end.particles.x[: rounds.schedule.watched], end.particles.value
+    return Case(
+        end.window, rounds.frame, x, values, end.odds, end.odds[0], tolerance, tolerance, True, MOST
+    )
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _fit(
     layout: Layout,
@@ -123,28 +135,39 @@ def _fit(
     density, position = _constant((density, position))
     x = layout.flatten(jax.tree.map(lambda leaf: jnp.asarray(leaf, layout.dtype), position))
     evaluate, start = functools.partial(evaluate_rows, density, layout), bounds.unconstrain(x, jnp)
-    keys = jax.random.split(jax.random.wrap_key_data(root, impl="threefry2x32"))
+    keys = jax.random.split(jax.random.wrap_key_data(root, impl="threefry2x32"), 3)
     zeros = np.zeros(layout.size, layout.dtype)
     plain = Affine(zeros, zeros + 1, zeros[0], bounds)
-    horizon = ascent.horizon(bounds, start, layout.dtype)
+    horizon = improper.horizon(bounds, start, layout.dtype)
 
     def unconstrained(u: Array) -> Array:
         values, near = evaluate(plain, u)[1], jnp.abs(u) <= horizon[None]
         return jnp.where(jnp.isfinite(values) & near.all(1), values, -jnp.inf)
 
     with jax.default_matmul_precision("highest"):
-        peaks = climbs.search(keys[0], unconstrained, bounds, start, schedule.legs)
+        peaks = fixed.search(keys[0], unconstrained, bounds, start, schedule.legs)
         best = peaks.best()
         frame = Affine(best.centre, best.axes, best.level, bounds)
         rounds = Rounds(evaluate, frame, best.inverse, root, schedule)
-        end = rounds.run()
-        found = faults.find(keys[1], rounds, end, peaks, start)
-    converged, weights = ~jnp.stack(found).any(), end.window.weights
-    assert weights is not None
+        case = _as_case(rounds, end := rounds.run())
+
+        def whitened(y: Array) -> Array:
+            return unconstrained(frame.centre[None] + frame.stretch(y))
+
+        normals = jax.random.normal(keys[1], (2, roughness.NUM_LINES, layout.size), layout.dtype)
+        noise = roughness.overall(whitened, normals, float(jnp.finfo(layout.dtype).eps))
+        # Beside the verdict come the faults for which `sample` raises, warns or searches again.
+        converged = (
+            verdict.passes(case)
+            & (unreached.share(keys[2], rounds, end, peaks) <= case.tolerance)
+            & (noise < float64.TOO_COARSE)
+            & ~end.infinite
+            & (jnp.abs(frame.centre[None] + frame.stretch(end.particles.y)).max(0) <= horizon).all()
+        )
+    weights = end.window.weights
     log_evidence = evidence.log_integral(weights, best.log_volume, layout.size, best.level)
-    cost = (
-        climbs.cost(layout.size, schedule.legs) + schedule.sweeps * schedule.particles + faults.COST
-    )
+    cost = fixed.cost(layout.size, schedule.legs) + schedule.sweeps * schedule.particles
+    cost += unreached.COST + roughness.COST
     return Fit(
         layout.unflatten(end.particles.x[:count]),
         converged,

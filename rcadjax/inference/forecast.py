@@ -4,45 +4,51 @@ import math
 
 from tqdm import tqdm
 
-from rcadjax.inference.adapt import moves
-from rcadjax.inference.checks import mixing as checks
+from rcadjax.inference.adapt import kernel
+from rcadjax.inference.adapt.state import Learning
+from rcadjax.inference.checks import mixing
 from rcadjax.inference.problem.problem import Problem
-from rcadjax.inference.state import Run, Stage
+from rcadjax.inference.run import Run, Stage
 from rcadjax.inference.unadjusted import step_size
+from rcadjax.inference.unadjusted.state import Measuring
 
 _USUAL_SWEEPS = 10
 
 
 def _evaluations_left(problem: Problem, run: Run) -> int:
-    draws = max(problem.num_draws - max(len(run.draws), 1), 0)
-    if (now := run.measuring) is not None:
-        time = now.time * draws - now.elapsed
-        if run.stage == Stage.MEASURE:
-            time += max(now.next_check, now.time / checks.MOST_MEMORY)
-        period = step_size.sampler(problem, run).estimator.period(problem.dimension)
-        each = max(time / run.step_size, 1) * 2 * problem.dimension / period
+    now, draws = run.state, max(problem.num_draws - max(len(run.draws), 1), 0)
+    if isinstance(now, Measuring):
+        time = now.window.time * draws - now.window.elapsed
+        if now.obstacle:
+            time += max(now.window.next_check, now.window.time / mixing.MOST_MEMORY)
+        estimator = step_size.sampler(problem, now.frame, now.step_size, 0).estimator
+        each = (
+            max(time / now.step_size, 1)
+            * 2
+            * problem.dimension
+            / estimator.period(problem.dimension)
+        )
         return round(each * problem.num_particles)
     moving = max(problem.num_particles, problem.num_learners)
-    if run.learning is None:
+    if not isinstance(now, Learning):
         return (_USUAL_SWEEPS + 2 * draws) * moving
-    sweeps = math.ceil(run.learning.time) * math.ceil(draws / (moving // problem.num_particles))
-    sweeps += max(_USUAL_SWEEPS, run.steps // 2) * (run.stage == Stage.LEARN)
-    return max(sweeps, 1) * moving * moves.cost(moves.sampler(problem, run), problem.dimension)
+    sweeps = math.ceil(now.time) * math.ceil(draws / (moving // problem.num_particles))
+    sweeps += max(_USUAL_SWEEPS, now.steps // 2) * bool(now.obstacle)
+    return max(sweeps, 1) * moving * kernel.cost(problem, now)
 
 
 def describe(problem: Problem, run: Run) -> str:
     """Such as "3/5 learning the frame, sweep 12"."""
-    order: list[Stage] = [stage for stage in Stage if stage not in (Stage.PLACE, Stage.DONE)]
-    if problem.method == "auto":
-        order.remove(Stage.MEASURE)
     if run.stage == Stage.DONE:
         return Stage.DONE
-    stage = Stage.LEARN if run.stage == Stage.PLACE else Stage(run.stage)
+    order = [stage for stage in Stage if stage != Stage.MEASURE or problem.method != "auto"][:-1]
+    stage, search = Stage(run.stage), run.state.search
+    steps = run.state.steps if isinstance(run.state, Learning | Measuring) else search.steps
     detail = {
-        Stage.CLIMB: f", round {run.search.rounds + 1 if run.search else 1}",
-        Stage.SEARCH: f", climb {run.scouting.starts + 1}",
-        Stage.LEARN: f", sweep {run.steps + 1}",
-        Stage.MEASURE: f", step {run.steps + 1:,}",
+        Stage.CLIMB: f", round {search.ascent.rounds + 1 if search.ascent else 1}",
+        Stage.SEARCH: f", climb {search.starts + 1}",
+        Stage.LEARN: f", sweep {steps + 1}",
+        Stage.MEASURE: f", step {steps + 1:,}",
         Stage.DRAW: f", {len(run.draws)} of {problem.num_draws}",
     }.get(stage, "")
     return f"{order.index(stage) + 1}/{len(order)} {stage}{detail}"

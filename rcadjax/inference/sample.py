@@ -23,11 +23,11 @@ from rcadjax.density import solvers
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.precision import in_float64, native_float64
 from rcadjax.ensemble.devices import outside_any_mesh
-from rcadjax.inference import forecast, stages
+from rcadjax.inference import forecast, report, stages
 from rcadjax.inference.problem import arguments
 from rcadjax.inference.problem.problem import OutOfBudget, Problem
 from rcadjax.inference.resume.checkpoint import Checkpoint
-from rcadjax.inference.state import Run, Stage
+from rcadjax.inference.run import Run, Stage
 from rcadjax.kernels.random import key_words
 from rcadjax.progress import progress_bar
 from rcadjax.results.result import Result, make_result
@@ -136,9 +136,9 @@ def sample(
         run, outcome = store.resume(budget or _default_budget(problem, Run()))
         if outcome is None or run.stage != Stage.DONE:
             run = _work(problem, run, store, budget, progress)
-            outcome = stages.conclude(problem, run)
+            outcome = report.conclude(problem, run)
             store.save(run, outcome)
-    if sampler := stages.sampler(problem, run):
+    if sampler := report.sampler(problem, run.state):
         sampler = dataclasses.replace(sampler, density=model.frozen(density))
         if guide is not None and sampler.surrogate is not None:
             sampler = dataclasses.replace(sampler, surrogate=guide.frozen(sampler.surrogate))

@@ -7,8 +7,7 @@ from rcadjax.base import Array
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.oracle import Oracle
 from rcadjax.density.positions import Layout
-from rcadjax.frames.maps import Map
-from rcadjax.frames.warp import Warp
+from rcadjax.frames.maps import Map, log_density
 from rcadjax.kernels.dynamics import Hamiltonian
 from rcadjax.kernels.estimators.rcd import Rcd
 from rcadjax.kernels.factors import Factors
@@ -46,7 +45,6 @@ class AdjustedKernel(Kernel):
         step_size = self.step_size(stream.step)
         if not self.dynamics.num_kicks:
             return propose_without_force(self.test, step_size, warp, z, stream, normals)
-        assert isinstance(warp, Warp)
         for_rung, for_test = stream.uniforms(Purpose.TEST, 2, z.dtype)
         rung, angle = length(self.test, step_size, for_rung)
         estimator = self.sampler.estimator
@@ -58,7 +56,7 @@ class AdjustedKernel(Kernel):
             def slope(y: Array) -> Array:
                 """Differences of log p along the chosen coordinates, and the frame's elsewhere."""
                 partials = self._differences(y, sides).partials(choice.coordinates).values
-                return choice.place(-partials, jax.grad(warp.log_density)(y))
+                return choice.place(-partials, jax.grad(log_density, 1)(warp, y))
         else:
             surrogate, moving = self.sampler.surrogate, jnp.ones(len(z), bool)
             assert isinstance(surrogate, DeviceDensity)

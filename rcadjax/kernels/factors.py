@@ -6,8 +6,8 @@ from rcadjax.base import Array, Scalar, node, static
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.oracle import Density
 from rcadjax.frames.affine import Affine
+from rcadjax.frames.maps import Map
 from rcadjax.frames.mixture import Mixture
-from rcadjax.frames.warp import Warp
 from rcadjax.kernels.dynamics import Dynamics, Hamiltonian
 from rcadjax.kernels.estimators.base import Estimator
 from rcadjax.kernels.metropolis import Metropolis
@@ -28,5 +28,5 @@ class Factors:
     frame: Affine | None = None
     flux_limit: Scalar | None = None  # set by `sample`, so that a rare instability dies away
     one_sided: bool = static(default=False)
-    warp: Warp | Mixture | None = None  # the learned part of the frame, which comes with a test
+    warp: Map | Mixture | None = None  # the learned part of the frame, which comes with a test
     metropolis: Metropolis | None = None

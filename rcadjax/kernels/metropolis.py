@@ -4,17 +4,15 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from rcadjax.base import AnyArray, Array, Scalar, node
 from rcadjax.density.indexing import pick
 from rcadjax.frames.maps import Map
 from rcadjax.frames.mixture import Branch, Mixture
-from rcadjax.kernels import crank_nicolson
+from rcadjax.kernels import moves
+from rcadjax.kernels.moves import LADDER, reference
 from rcadjax.kernels.random import Purpose, Stream
 
-# The lengths of a move, as shares of the step size.
-LADDER = 0.6 ** np.arange(9)
 _ROUND_TRIP = 0.05  # how far, in z, a point may land from itself through the frame and back
 
 
@@ -22,8 +20,8 @@ _ROUND_TRIP = 0.05  # how far, in z, a point may land from itself through the fr
 class Metropolis:
     """Accept or reject each move, which makes a sampler exact.
 
-    Each move takes its length from `LADDER` at random. Where a move needs no force, the first rung
-    is an independent draw.
+    Each move takes a rung of `LADDER` at random. That gives its length and, if it needs no force,
+    its kind.
     """
 
     odds: AnyArray  # of each rung
@@ -52,8 +50,8 @@ def serving(warp: Map | Mixture, y: Array, stream: Stream) -> Map:
     """The map in which the next move from y is made. A mixture's is drawn by its share there."""
     if not isinstance(warp, Mixture):
         return warp
-    branch = Branch(warp, jnp.zeros((), jnp.int32), crank_nicolson.log_reference)
-    label = crank_nicolson.choose(branch.survey(y)[2], stream.uniforms(Purpose.MODE, 2, y.dtype)[0])
+    branch = Branch(warp, jnp.zeros((), jnp.int32), reference.log_reference)
+    label = reference.choose(branch.survey(y)[2], stream.uniforms(Purpose.MODE, 2, y.dtype)[0])
     return dataclasses.replace(branch, label=label)
 
 
@@ -64,7 +62,7 @@ def finish(warp: Map, z: Array, correction: Array, rung: Array, uniform: Array) 
 
 
 def length(test: Metropolis, step_size: Scalar, uniform: Array) -> tuple[Array, Array]:
-    rung = crank_nicolson.choose(jnp.log(jnp.asarray(test.odds, uniform.dtype)), uniform)
+    rung = reference.choose(jnp.log(jnp.asarray(test.odds, uniform.dtype)), uniform)
     return rung, jnp.asarray(step_size, uniform.dtype) * pick(
         jnp.asarray(LADDER, uniform.dtype), rung
     )
@@ -75,10 +73,9 @@ def propose_without_force(
 ) -> Proposal:
     for_rung, for_component, for_test = stream.uniforms(Purpose.TEST, 3, z.dtype)
     rung, angle = length(test, step_size, for_rung)
-    new = crank_nicolson.propose(z, angle, rung == 0, normals, for_component)
-    correction = crank_nicolson.log_reference(z) - crank_nicolson.log_reference(new)
+    new, correction = moves.propose(rung, z, angle, normals, for_component)
     if isinstance(warp, Branch):  # an independent draw may come from any mode
         uniform = stream.uniforms(Purpose.MODE, 2, z.dtype)[1]
-        label = crank_nicolson.choose(warp.mixture.log_odds, uniform)
+        label = reference.choose(warp.mixture.log_odds, uniform)
         warp = dataclasses.replace(warp, label=jnp.where(rung == 0, label, warp.label))
     return finish(warp, new, correction, rung, for_test)

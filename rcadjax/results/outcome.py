@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rcadjax.base import Replaceable
 from rcadjax.results.outputs import Outputs
 
 
@@ -17,6 +18,16 @@ class Point:
 
     def rows(self, chosen: Any) -> "Point":
         return Point(self.x[chosen], self.values[chosen])
+
+
+def highest(*points: Point | None) -> Point | None:
+    """The row with the highest finite value among all of these."""
+    best = None
+    for found in filter(None, points):
+        values = np.where(np.isfinite(found.values), found.values, -np.inf)
+        if values[row := values.argmax()] > (-np.inf if best is None else best.values[0]):
+            best = found.rows([row])
+    return best
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +47,7 @@ class Evidence:
 
 
 @dataclasses.dataclass(frozen=True)
-class Outcome:
+class Outcome(Replaceable):
     """What a call reports, with flat positions. `Result` describes the fields."""
 
     draws: tuple[np.ndarray, ...]

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from rcadjax.base import local_path, warn
-from rcadjax.storage import lock, records, version1
+from rcadjax.storage import lock, records, version1, version2
 from rcadjax.storage.records import Record
 
 FORMAT_VERSION = 3
@@ -68,8 +68,11 @@ def _encode(saved: Saved) -> dict[str, np.ndarray]:
 
 def _decode(arrays: dict[str, np.ndarray], header: Record) -> Saved:
     if header["version"] == 1:
-        return Saved(header["settings"], *version1.migrate(header, arrays))
-    return Saved(header["settings"], *records.join([header.get(part) for part in _PARTS], arrays))
+        saved = Saved(header["settings"], *version1.migrate(header, arrays))
+    else:
+        saved = Saved(header["settings"], *records.join([header.get(p) for p in _PARTS], arrays))
+    is_old = header["version"] < 3 and "function" not in saved.settings
+    return saved._replace(run=version2.migrate(saved.run)) if is_old else saved
 
 
 class Store:

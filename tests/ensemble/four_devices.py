@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import rcadjax
-from rcadjax.inference.adapt import growth
+from rcadjax.inference.adapt import refit
 from tests.helpers import assert_moments, normals, numpy_quadratic, quadratic
 
 jax.config.update("jax_num_cpu_devices", 4)
@@ -52,9 +52,9 @@ def skewed(x):
     return jnp.sum(x - jnp.exp(x)), jnp.exp(x)
 
 
-with mock.patch.object(growth, "refit", wraps=growth.refit) as refit:
+with mock.patch.object(refit, "refit", wraps=refit.refit) as spy:
     result = rcadjax.sample(0, skewed, np.ones(4), has_aux=True)
-assert refit.called
+assert spy.called
 assert_moments(result, -np.euler_gamma, np.pi / 6**0.5)
 np.testing.assert_allclose(result.aux, np.exp(result.draws), rtol=1e-5)
 print("agreed")

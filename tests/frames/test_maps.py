@@ -6,39 +6,26 @@ import pytest
 from rcadjax.frames import axes
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
-from rcadjax.frames.flow import Autoregressive
-from rcadjax.frames.maps import Identity, Linear, Marginals
-from rcadjax.frames.warp import Warp
+from rcadjax.frames.triangular import FULL, LEAN, Triangular
 from tests.helpers import normals, shaken
 
-F64 = np.dtype(float)
-FLOW = Autoregressive.identity(np.array([2, 0, 3, 1]), F64, np.random.default_rng(0))
-MAPS = {
-    "identity": Identity(),
-    "diagonal": Linear.identity(4, F64, dense=False),
-    "dense": Linear.identity(4, F64, dense=True),
-    "marginals": Marginals.identity(4, F64),
-    "flow": FLOW,
-    "all": Warp(Marginals.identity(4, F64), Linear.identity(4, F64, dense=True), FLOW),
-}
 
-
-@pytest.mark.parametrize("name", MAPS)
-def test_each_map_starts_as_the_identity_and_has_its_inverse_and_jacobian(x64, strict, name):
+@pytest.mark.parametrize(
+    ("limits", "d"), [(LEAN, 1), (LEAN, 3), (LEAN, 20), (FULL, 4), (FULL, 130)]
+)
+def test_a_warp_starts_as_the_identity_and_has_its_inverse_and_jacobian(x64, strict, limits, d):
     @jax.jit
-    def facts(one, z):
-        with jax.numpy_rank_promotion("allow"):
-            y, forward = one.forward(z)
-            jacobian = jax.vmap(jax.jacfwd(lambda z: one.forward(z)[0]))(z)
-            return y, forward, *one.inverse(y), jnp.linalg.slogdet(jacobian)[1]
+    def facts(warp, z):
+        y, forward = warp.forward(z)
+        jacobian = jax.jacfwd(lambda z: warp.forward(z)[0])(z)
+        return y, forward, *warp.inverse(y), jnp.linalg.slogdet(jacobian)[1]
 
-    z = 1.5 * normals(50, 4, dtype=float)
-    np.testing.assert_allclose(facts(MAPS[name], z)[0], z, atol=1e-12)
-    y, forward, back, inverse, expected = facts(shaken(MAPS[name]), z)
-    assert name == "identity" or np.abs(y - z).mean() > 0.05
+    warp, z = Triangular.identity(limits, d, np.dtype(float), 0.5), 1.5 * normals(d, dtype=float)
+    np.testing.assert_allclose(facts(warp, z)[0], z, atol=1e-12)
+    y, forward, back, inverse, expected = facts(shaken(warp), z)
+    assert np.abs(y - z).mean() > 0.01
     np.testing.assert_allclose(back, z, atol=1e-7)
-    np.testing.assert_allclose(forward, expected, atol=1e-7)
-    np.testing.assert_allclose(inverse, -expected, atol=1e-7)
+    np.testing.assert_allclose([forward, -inverse], expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("shape", [(4,), (4, 4)])

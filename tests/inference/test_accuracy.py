@@ -1,4 +1,3 @@
-import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -7,7 +6,8 @@ import pytest
 from jax.tree_util import Partial
 
 import rcadjax
-from rcadjax.inference.adapt import moves
+from rcadjax.inference.adapt import begin, trajectories
+from rcadjax.inference.adapt.state import Move
 from tests.helpers import SIX, assert_moments, evolve, normals, quadratic, z_score
 
 
@@ -101,10 +101,9 @@ def test_a_step_that_is_too_long_is_cut_back(monkeypatch):
 )
 def test_a_wrong_surrogate_costs_time_only(method, stiffness, shift, monkeypatch):
     """Left to itself, "auto" would find this target too easy to use the surrogate at all."""
-    along_the_surrogate = dataclasses.replace(moves.first(), kicks=8)
     if method == "auto":
-        monkeypatch.setattr(moves, "first", lambda: along_the_surrogate)
-        monkeypatch.setattr(moves, "cheapest", lambda _, run, __: run)
+        monkeypatch.setattr(begin, "Move", lambda odds: Move(odds, kicks=8))
+        monkeypatch.setattr(trajectories, "cheapest", lambda _, now: now)
     result = rcadjax.sample(
         0,
         quadratic,

@@ -8,15 +8,16 @@ import pytest
 import rcadjax
 from rcadjax.frames.maps import Identity
 from rcadjax.frames.memory import Memory
-from rcadjax.inference.adapt import moves, sweep
-from rcadjax.inference.checks import mixing as checks
+from rcadjax.inference.adapt import odds, sweep
+from rcadjax.inference.adapt.frames import product
+from rcadjax.inference.checks import mixing, tails
 from rcadjax.inference.checks.window import Window
-from rcadjax.inference.search import climb, curvature
+from rcadjax.inference.search import ascent, climb
 from rcadjax.kernels.metropolis import Metropolis
 from tests.helpers import normals, quadratic
 
 COUNT, F32 = 1000, np.dtype(np.float32)
-TEST = Metropolis(moves.first().odds.astype(F32))
+TEST = Metropolis(odds.FIRST.astype(F32))
 
 
 @jax.jit
@@ -30,13 +31,13 @@ def history(scale, tail, start):
     def step(carry, number):
         particles, memory, window = carry
         root = jnp.zeros(2, jnp.uint32)
-        proposed = sweep.propose(TEST, Identity(), np.pi / 2, particles, root, number)
+        proposed = sweep.propose(TEST, Identity(), particles, root, number)
         y = proposed.proposal.y
         carry = sweep.settle(particles, proposed, y, jax.vmap(logdensity)(y), memory, window, True)[
             :3
         ]
-        passed = checks.renewal(carry[2], TEST.odds[0], 0.02).sweeps_left == 0
-        return carry, (passed, carry[0].y[:, 0].std(), checks.doubt(carry[2])[0], carry[2])
+        passed = mixing.renewal(carry[2], TEST.odds[0], 0.02).sweeps_left == 0
+        return carry, (passed, carry[0].y[:, 0].std(), tails.shortfall(carry[2])[0], carry[2])
 
     particles = sweep.Particles(start, start, jax.vmap(logdensity)(start))
     first = particles, Memory.empty(COUNT, 3, F32), Window.empty(COUNT, COUNT, 3, F32)
@@ -48,7 +49,7 @@ START = normals(COUNT, 3)
 
 def forgetting(windows):
     last, earlier = (jax.tree.map(lambda leaf, t=t: leaf[t], windows) for t in (39, 19))
-    return checks.forgetting(last, earlier.sums, earlier.sweeps)
+    return mixing.forgetting(last.replace(earlier_sums=earlier.sums, earlier_sweeps=earlier.sweeps))
 
 
 def test_a_frame_that_fits_passes_soon():
@@ -56,7 +57,7 @@ def test_a_frame_that_fits_passes_soon():
     assert passed.argmax() in range(2, 6)
     assert doubt[-1] == 0
     found = forgetting(windows)
-    assert found.memory.max() < checks.MOST_MEMORY
+    assert found.memory.max() < mixing.MOST_MEMORY
     assert found.drift.max() < 0.02
     assert not found.strays.any()
 
@@ -85,15 +86,10 @@ def test_the_climb_runs_under_jit():
     sd = np.array([1e-2, 1, 30], F32)
     evaluate = jax.vmap(lambda x: quadratic(x / sd - 20))
 
-    def round_(state, _):
-        ahead, behind = evaluate(climb.probes(state, jnp.arange(3))).reshape(2, 3)
-        state = climb.read_survey(state, ahead, behind, evaluate(climb.noise_lines(state)))
-        return climb.read_line_search(state, evaluate(climb.line_search(state))), None
-
     @jax.jit
     def whole(x):
         first = climb.begin(x, evaluate(x[None])[0], 1e-7, jnp.asarray(normals(32, 3)))
-        return jax.lax.scan(round_, first, length=25)[0]
+        return ascent.fixed(evaluate, first, legs=8)
 
     end = whole(jnp.zeros(3))
     np.testing.assert_allclose(end.best_centre / sd, 20, atol=0.1)
@@ -104,7 +100,7 @@ def test_three_hessians_give_the_axes_of_a_product():
     rng = np.random.default_rng(0)
     mixing = rng.standard_normal((40, 40))
     hessians = mixing * rng.gamma(2, size=(3, 1, 40)) @ mixing.T
-    overlap = (curvature.shared_axes(hessians) @ mixing) ** 2
+    overlap = (product.shared_axes(hessians) @ mixing) ** 2
     assert (overlap.max(1) / overlap.sum(1)).min() > 0.98
 
 

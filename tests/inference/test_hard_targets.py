@@ -1,7 +1,5 @@
 """Curved and high-dimensional targets, within the evaluations that the manual promises."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +10,9 @@ from scipy.stats import ortho_group
 import rcadjax
 from experiments import reliability
 from experiments.efficiency import shapes
-from rcadjax.inference.adapt import moves
+from rcadjax.frames.triangular import FULL, Term, terms
+from rcadjax.inference.adapt import begin
+from rcadjax.inference.adapt.state import Move
 from tests.helpers import assert_moments, evolve, normals, z_score
 
 pytestmark = pytest.mark.study
@@ -36,7 +36,7 @@ def test_a_banana_along_no_parameter():
     assert result.num_evaluations < 100_000
 
 
-def test_a_flow_is_saved_resumed_and_run(tmp_path):
+def test_a_curved_frame_is_saved_resumed_and_run(tmp_path):
     funnel = shapes.funnel()
     whole = rcadjax.sample(0, funnel.logdensity, funnel.start)
     budget = whole.num_warmup_evaluations + 1000
@@ -46,13 +46,13 @@ def test_a_flow_is_saved_resumed_and_run(tmp_path):
         )
     resumed = rcadjax.sample(0, funnel.logdensity, funnel.start, checkpoint=tmp_path)
     np.testing.assert_array_equal(resumed.draws, whole.draws)
-    assert resumed.sampler.warp.flow is not None
+    assert resumed.sampler.warp.theta[terms(FULL, 10) == Term.CURVE].any()
     x = np.asarray(evolve(resumed.sampler, resumed.positions, 10).position)
     assert abs(np.corrcoef(x[:, 0], whole.positions[:, 0])[0, 1]) < 0.13
     assert funnel.errors(x).score < reliability.WRONG
 
 
-def test_a_rotated_product_in_high_dimension_trains_no_network():
+def test_a_rotated_product_in_high_dimension():
     target, rotation = rcadjax.targets.skewed(200), ortho_group.rvs(200, random_state=0)
     result = rcadjax.sample(
         0, lambda x: target.logdensity(rotation @ x), np.zeros(200), num_draws=10
@@ -61,7 +61,6 @@ def test_a_rotated_product_in_high_dimension_trains_no_network():
     assert result.converged
     assert variance == pytest.approx(1, abs=0.01)
     assert result.num_evaluations < 300_000
-    assert result.sampler.warp.flow is None
     each = 2 - 2 * np.log(2)  # the log of the integral of exp(2 u - 2 expm1(u))
     assert result.log_evidence == pytest.approx(200 * each + 199 * np.log(0.75) / 2, abs=0.2)
 
@@ -82,8 +81,7 @@ def test_a_surrogate_is_taken_up_where_it_pays():
 
 
 def test_moves_on_differences_pass_the_checks_and_are_counted(monkeypatch):
-    start = dataclasses.replace(moves.first(), kicks=2, coordinates=2)
-    monkeypatch.setattr(moves, "first", lambda: start)
+    monkeypatch.setattr(begin, "Move", lambda odds: Move(odds, kicks=2, coordinates=2))
     monkeypatch.setattr("rcadjax.inference.adapt.learn._LONG_PATIENCE", 1000)
     model = rcadjax.host(lambda x: np.sum(4 * x - np.exp(x), 1), vectorized=True)
     result = rcadjax.sample(

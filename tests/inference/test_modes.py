@@ -12,7 +12,8 @@ from scipy.special import logsumexp
 import rcadjax
 from experiments import reliability
 from experiments.efficiency import modes
-from rcadjax.inference.search import lookout, peaks
+from rcadjax.inference.adapt import learn
+from rcadjax.inference.search import peaks
 from tests.helpers import evolve, normals, quadratic, z_score
 
 SEEDS = range(5)
@@ -73,15 +74,15 @@ def test_particles_far_above_the_frame_are_followed_up_with_the_search_off():
 
 
 def test_a_mode_first_met_while_drawing_replaces_the_draws(monkeypatch):
-    real = lookout.after_sweep
+    real = learn._follow_up
 
-    def blind_until_drawing(problem, run, decisive):
-        return real(problem, run, decisive) if run.draws else run
+    def blind_until_drawing(problem, now, decisive=False):
+        return now if now.obstacle else real(problem, now, decisive)
 
     def faint(x):  # too light to hold up the checks
         return jnp.logaddexp(quadratic(x), quadratic((x - np.r_[9, 0, 0, 0]) / 0.7) - 4.5)
 
-    monkeypatch.setattr(lookout, "after_sweep", blind_until_drawing)
+    monkeypatch.setattr(learn, "_follow_up", blind_until_drawing)
     result = rcadjax.sample(0, faint, np.zeros(4), num_draws=60, num_starts=1, tolerance=0.3)
     assert result.converged
     assert result.draws.shape == (1000, 60, 4)

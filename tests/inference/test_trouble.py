@@ -9,7 +9,7 @@ import pytest
 from jax.tree_util import Partial
 
 import rcadjax
-from rcadjax.inference.checks import mixing as checks
+from rcadjax.inference.checks import mixing
 from tests.helpers import assert_moments, normals, quadratic
 
 AB = {"a": 0.5, "b": 0.5}
@@ -133,7 +133,7 @@ def test_constant_draws():
     with pytest.raises(ValueError, match="float64"):
         rcadjax.sample(0, lambda x: quadratic((x - 1e4) / 1e-5), np.full(2, 1e4))
     still = normals(100, 2, dtype=float) * [0, 1]
-    assert np.all(checks.memory(still, np.mean(still**2, 0)) >= 1)
+    assert np.all(mixing.memory(still, np.mean(still**2, 0)) >= 1)
 
 
 @pytest.mark.parametrize("budget", [10, 300, 3000])

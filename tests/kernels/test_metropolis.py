@@ -11,14 +11,15 @@ from scipy.special import digamma
 import rcadjax
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
-from rcadjax.frames.flow import Autoregressive
+from rcadjax.frames.maps import Marginals
 from rcadjax.frames.mixture import Component, Mixture
-from rcadjax.frames.warp import Warp
-from rcadjax.kernels import crank_nicolson, metropolis
+from rcadjax.frames.triangular import FULL, Triangular
+from rcadjax.kernels import metropolis
 from rcadjax.kernels.coordinates import Uniform
 from rcadjax.kernels.dynamics import Hamiltonian
 from rcadjax.kernels.estimators.base import NoDifferences
 from rcadjax.kernels.estimators.rcd import Rcd
+from rcadjax.kernels.moves import LADDER, crank_nicolson, independent
 from tests.helpers import evolve, quadratic, shaken, z_score
 
 F32 = np.dtype(np.float32)
@@ -41,38 +42,32 @@ def worst_error(x):
     return z_score(statistics, [3, digamma(3), 0, 1, 0, (2 / np.pi) ** 0.5, 1]).max()
 
 
-def kernel(flow=False, **changes):
-    warp = Warp.identity(3, F32, dense=True)
-    if flow:
-        layer = Autoregressive.identity(np.arange(3), F32, np.random.default_rng(0))
-        warp = dataclasses.replace(warp, flow=layer)
+def kernel(size=0.05, **changes):
     axes = np.array([[0.5, 1, 0], [0, 1.5, 0.1], [0, 0, 0.6]], F32)
     bounds = Bounds((0, -np.inf, -np.inf), (np.inf,) * 3)
     settings = {
         "estimator": NoDifferences(),
         "dynamics": Hamiltonian(),
         "frame": Affine(np.array([1, 2.5, 0.7], F32), axes, F32.type(0), bounds),
-        "warp": shaken(warp, 0.05),
-        "metropolis": metropolis.Metropolis(
-            np.array([3, 2, 2, 1, 1, 0.2, 0.2, 0.2, 0.4], F32) / 10
-        ),
+        "warp": shaken(Triangular.identity(FULL, 3, F32, pull=0.3), size),
+        "metropolis": metropolis.Metropolis((LADDER / LADDER.sum()).astype(F32)),
     }
     plain = rcadjax.lmc_o(logdensity, 1.5, fd_step=0.05)
     return dataclasses.replace(plain, **settings | changes)
 
 
 def mixed():
-    """Two overlapping frames of unlike widths and parts, with odds that are wrong."""
+    """Two overlapping frames of unlike widths and shapes, with odds that are wrong."""
     parts = [
-        Component.of(kernel().warp, np.array([-0.7, 0, 0.2]), np.diag([0.6, 1, 1.3])),
-        Component.of(kernel(flow=True).warp, np.array([0.8, 0.3, 0]), 0.7 * np.tri(3)),
+        Component.of(kernel().warp, np.array([-0.7, 0, 0.2]), np.diag([0.6, 1, 1.3]), F32),
+        Component.of(kernel(0.08).warp, np.array([0.8, 0.3, 0]), 0.7 * np.tri(3), F32),
     ]
     return kernel(warp=Mixture.of(parts, np.array([0.2, 0.8])))
 
 
 GUIDE = rcadjax.rcd_o(logdensity, 1.0, surrogate=lambda x: quadratic((x - 2) / 2)).surrogate
 KERNELS = {
-    "pCN in a flow": lambda: kernel(flow=True),
+    "the moves with no force": kernel,
     "a mixture": mixed,
     "some differences": lambda: kernel(
         estimator=Rcd(Uniform(2)), dynamics=Hamiltonian(2), one_sided=True
@@ -93,18 +88,18 @@ def test_invariance(name):
 
 @pytest.mark.study
 def test_invariance_fails_if_the_wide_proposals_are_left_out_of_the_test(monkeypatch):
-    monkeypatch.setattr(crank_nicolson, "log_reference", quadratic)
+    for move in (independent, crank_nicolson):
+        monkeypatch.setattr(move, "log_reference", quadratic)
     sampler = kernel(fd_step=None)  # a program of its own, which no other test reuses
     assert worst_error(np.asarray(evolve(sampler, exact_draws(50_000), 20).position)) > 8
 
 
 def test_a_proposal_that_the_frame_cannot_map_back_is_rejected():
-    plain = Warp.identity(3, F32, dense=False)
-    heavy = dataclasses.replace(plain.marginals, log_tail=np.full(3, -4, F32))
+    zeros = np.zeros(3, F32)
+    warp = Marginals(np.zeros((2, 3), F32), zeros - 4, zeros, zeros)
     z, zero = jnp.array([[0.1, 0, 0], [3, 0, 0]]), jnp.zeros(())
 
     def chance(z):
-        warp = dataclasses.replace(plain, marginals=heavy)
         return metropolis.finish(warp, z, zero, zero, zero).acceptance(zero - 100, zero)
 
     np.testing.assert_array_equal(jax.jit(jax.vmap(chance))(z), [1, 0])

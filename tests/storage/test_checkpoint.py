@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import rcadjax
-from rcadjax.inference.adapt import moves
+from rcadjax.inference.adapt import kernel
 from rcadjax.inference.resume.schema import SCHEMA
 from rcadjax.storage import checkpoint, version1
 from tests.helpers import (
@@ -101,7 +101,7 @@ def test_a_real_process_killed_while_tuning_and_in_mid_write(finished, tmp_path)
 
 
 def test_ctrl_c_keeps_the_work(finished, tmp_path, monkeypatch):
-    real, sweeps = moves.take_sweep, []
+    real, sweeps = kernel.take_sweep, []
 
     def interrupted(*arguments):
         sweeps.append(1)
@@ -109,10 +109,10 @@ def test_ctrl_c_keeps_the_work(finished, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return real(*arguments)
 
-    monkeypatch.setattr(moves, "take_sweep", interrupted)
+    monkeypatch.setattr(kernel, "take_sweep", interrupted)
     with pytest.raises(KeyboardInterrupt):
         go(tmp_path)
-    assert checkpoint.Store(tmp_path).latest().run["steps"] == 8
+    assert checkpoint.Store(tmp_path).latest().run["state"]["steps"] == 8
     assert_same(go(tmp_path), finished[1])
 
 
@@ -296,10 +296,9 @@ def test_every_field_of_every_state_is_stored():
 
 
 def test_no_stored_name_has_been_dropped():
-    for version in (2, 3):
-        stored = json.loads((DATA / f"checkpoint-v{version}-names.json").read_text())
-        for kind, names in stored.items():
-            assert set(names.split()) <= set(SCHEMA[kind].names())
+    """Those of version 2 are read through its migration, which the fixtures test."""
+    for kind, names in json.loads((DATA / "checkpoint-v3-names.json").read_text()).items():
+        assert set(names.split()) <= set(SCHEMA[kind].names())
 
 
 @pytest.mark.study

@@ -1,1 +1,6 @@
-"""Which frame, and which move."""
+"""Which frame, and which move.
+
+In: the peaks of a finished search. Out: particles under a fixed, exact kernel, and the window of
+sweeps that the checks judge. `sweep` moves the particles once, `frames/` lists the frames to try,
+and `odds` tunes the moves. `learn` drives these for `sample`, and `rounds` for `fit`.
+"""

@@ -1,4 +1,4 @@
-"""The main stage: hold the frame fixed and check the ensemble, and refit when that is quicker.
+"""The main stage of `sample`: hold the frame fixed and check, and refit when that is quicker.
 
 Every sweep is an exact Metropolis move, and every evaluation serves both the checks and the next
 fit. Only a window in which nothing changed can pass, so adaptation leaves no bias.
@@ -10,195 +10,152 @@ import math
 import jax
 import numpy as np
 
-from rcadjax.base import USE_FLOAT64
-from rcadjax.frames import axes as linear
-from rcadjax.frames.memory import Memory
-from rcadjax.inference.adapt import growth, mixture, moves, rebase
-from rcadjax.inference.adapt.sweep import Particles
-from rcadjax.inference.checks import evidence, rounding, verdict
-from rcadjax.inference.checks.window import Window
-from rcadjax.inference.problem import invalid, roughness
-from rcadjax.inference.problem.problem import Problem
-from rcadjax.inference.search import lookout, peaks
-from rcadjax.inference.state import Fingerprint, Learning, Level, Run, Stage
-from rcadjax.inference.unadjusted import measure
+from rcadjax.inference.adapt import kernel, mixture, refit, trajectories
+from rcadjax.inference.adapt.state import Learning
+from rcadjax.inference.checks import mixing, verdict
+from rcadjax.inference.checks.case import Case
+from rcadjax.inference.problem import float64
+from rcadjax.inference.problem.problem import Problem, Unconverged
+from rcadjax.inference.search import follow_up
 from rcadjax.results.outputs import Outputs
 
-# The sd of noise beyond which a particle sticks at each lucky value, and beyond which differences
-# narrow enough to be derivatives have no signal.
-_TOO_NOISY, _TOO_NOISY_TO_DIFFERENCE = 1.0, 0.2
-_PATIENCE = 8  # sweeps; a refit is worth trying if a window needs more than this to pass
+PATIENCE = 8  # sweeps; a refit is worth trying if a window needs more than this to pass
 # The same before any fit, which takes seconds to compile, and for trajectories, which pass slowly.
 _LONG_PATIENCE = 20
 _GIVE_UP = 150  # typical autocorrelation times, after which some direction is plainly far slower
 _FEWEST_SWEEPS = 400  # before giving up
 
 
-def resized(rows: np.ndarray, count: int) -> np.ndarray:
-    """Repeated, or thinned from end to end, since an ensemble may be sorted by mode."""
-    return rows[np.arange(count) * max(len(rows), count) // count % len(rows)]
-
-
-def begin(problem: Problem, run: Run) -> Run:
-    """Start at `run.origins`, or else with the first proposals from `run.frame`."""
-    assert run.frame is not None
-    frame, count, dtype = run.frame, problem.num_learners, problem.layout.dtype
-    memory = Memory.empty(count, problem.dimension, dtype)
-    if run.origins is None:
-        y, values = np.zeros((count, problem.dimension), dtype), np.full(count, -np.inf, dtype)
-        x, outputs = problem.positions(frame.centre + y), Outputs.unknown(count, dtype)
-    else:
-        u = resized(run.origins, count)
-        y = linear.shrink(u - frame.centre, frame.axes.astype(np.float64)).astype(dtype)
-        x, values, outputs = jax.device_get(problem.evaluate_ensemble(frame, problem.place(y)))
-        # No move would take a particle out of a far mode of no mass, so it begins afresh.
-        lost = ~np.isfinite(values) | peaks.in_negligible_mode(run.peaks, u)
-        values = np.where(lost, -np.inf, values)
-    rng = problem.rng(run.tick)
-    lines = roughness.lines(*0.5 * rng.standard_normal((2, roughness.NUM_LINES, problem.dimension)))
-    on_lines = problem.evaluate(frame.centre + frame.stretch(lines))
-    noise = float(roughness.overall(on_lines, problem.precision))
-    if noise > (_TOO_NOISY if problem.method == "auto" else _TOO_NOISY_TO_DIFFERENCE):
-        remedy = "Tighten the solver's tolerances or fix its seed, and compute in float64"
-        if problem.precision > 1e-10:
-            remedy = f"Subtract any large constant inside the model. {USE_FLOAT64}"
-        raise ValueError(f"Cannot sample: the log-density is noisy to about {noise:.2g}. {remedy}.")
-    return run.replace(
-        stage=Stage.LEARN,
-        origins=None,
-        modes=mixture.first(problem, run),
-        roughness=noise,
-        particles=problem.place(Particles(x, y, values)),
-        outputs=outputs,
-        learning=Learning(
-            rebase.fresh_warp(problem), memory, moves.empty_window(problem, count), moves.first()
-        ),
-        num_warmup_evaluations=problem.spent,
-        obstacle="the checks had not finished",
+def as_case(problem: Problem, now: Learning) -> Case:
+    window, x, values = jax.device_get((now.window, now.particles.x, now.particles.value))
+    curved = any(map(refit.is_curved, now.modes))
+    # More particles resolve a smaller error, so they are held to one. The weights of a curved tail
+    # are found out more slowly. Among modes, a tail's share of the whole variance understates its
+    # share of its own mode's.
+    unreached = problem.tolerance * math.sqrt(problem.num_learners / len(x))
+    return Case(
+        window=window,
+        frame=now.frame,
+        x=x[: problem.num_learners],
+        values=values,
+        odds=now.move.odds,
+        independent_share=0 if now.move.kicks else now.move.odds[0],
+        tolerance=problem.tolerance,
+        unreached=unreached / 2 if curved or len(now.modes) > 1 else unreached,
+        curved=curved,
+        steps=now.steps,
     )
 
 
-def advance(problem: Problem, run: Run) -> Run:
-    """One sweep, and whatever its window then calls for."""
-    had_fault = invalid.is_fault(run.invalid)
-    run = moves.take_sweep(problem, run)
-    assert run.learning is not None and run.frame is not None
-    if run.invalid is not None and invalid.is_fault(run.invalid) and not had_fault:
-        floor = float(run.frame.offset) - problem.dimension - 20
-        if cause := rounding.lost_values(problem, run.invalid.x, floor):
-            return run.give_up(cause)
-    window = jax.device_get(dataclasses.replace(run.learning.window, renewed=None))
-    run, left = verdict.judge(problem, run, window)
-    run = lookout.after_sweep(problem, run, decisive=not left)
-    if run.stage != Stage.LEARN:
-        return run
-    if problem.method != "auto":
-        return _warm_up(problem, run, window, left)
+def _follow_up(problem: Problem, now: Learning, decisive: bool = False) -> Learning:
+    """Look into the last sweep's surprises, always if the run is about to pass on it."""
+    if not (decisive or follow_up.is_affordable(problem, now.search)):
+        return now
+    surprises = jax.device_get(now.window.surprises)
+    y = surprises.y.astype(np.float64)[surprises.excess > follow_up.FAR_ABOVE]
+    return now.replace(
+        search=follow_up.follow(problem, now.search, now.frame.centre + now.frame.stretch(y))
+    )
+
+
+def sweep_and_judge(problem: Problem, now: Learning) -> tuple[Learning, Case, float]:
+    """Note what keeps the window from passing, and forecast the sweeps until it does."""
+    had_fault, now = problem.seen.fault, kernel.take_sweep(problem, now)
+    if (fault := problem.seen.fault) and not had_fault:
+        floor = float(now.frame.offset) - problem.dimension - 20
+        if cause := float64.lost_values(problem, fault.x, floor):
+            raise Unconverged(cause)
+    case = as_case(problem, now)
+    if failure := verdict.first_failure(case):
+        obstacle, left = failure.describe(problem.layout.names()), float(failure.sweeps_left)
+        if failure.final:
+            raise Unconverged(obstacle)
+    else:
+        obstacle = mixture.unweighed(problem, now)
+        left = math.inf if obstacle else 0
+    window = now.window.marked() if mixing.is_due(case.window) else now.window
+    now = now.replace(window=window, obstacle=obstacle or now.obstacle)
+    return _follow_up(problem, now, decisive=not left), case, left
+
+
+def advance(problem: Problem, now: Learning) -> Learning:
+    """One sweep, and whatever its window then calls for. The obstacle goes once it has passed."""
+    now, case, left = sweep_and_judge(problem, now)
+    sweeps = int(case.window.sweeps)
+    if not now.search.finished:
+        return now
     if not left:
-        return _passed(problem, run)
-    assert run.learning is not None
-    if window.sweeps <= _shortest_window(run) or left <= _patience(run, window):
-        return run
-    if run.steps > _most_sweeps(problem, run, window):
-        return run.give_up(
-            rounding.changed_moments(problem, _watched(problem, run)) or run.obstacle
-        )
-    return _adapt(problem, run, window) if growth.has_enough_data(problem, run.learning) else run
+        return _passed(problem, now, case)
+    # Fits grow rarer, since a run that needs many has little to gain from each.
+    if sweeps <= max(now.steps // 8, now.steps // 3 - 8) or left <= _patience(now, sweeps):
+        return now
+    most = _GIVE_UP * case.window.typical_time(case.odds)
+    if now.steps > np.clip(most, _FEWEST_SWEEPS, 2000 + 50 * problem.dimension):
+        raise Unconverged(float64.changed_moments(problem, case.x) or now.obstacle)
+    return adapt(problem, now)
 
 
-def _patience(run: Run, window: Window) -> float:
+def _patience(now: Learning, sweeps: int) -> float:
     """Wait on a window only while that should cost less than the sweeps before it."""
-    assert run.learning is not None
-    slow = run.learning.level == Level.LAPLACE or run.learning.move.kicks
-    earlier = (run.steps - int(window.sweeps)) * (1 if run.learning.exhausted else 0.6)
-    allowed = max(_LONG_PATIENCE if slow else _PATIENCE, earlier)
-    return max(allowed - int(window.sweeps) / 2, allowed / 3)
+    earlier = (now.steps - sweeps) * (1 if now.stalled else 0.6)
+    allowed = max(
+        PATIENCE if now.is_fitted and not (now.move.kicks or now.stalled) else _LONG_PATIENCE,
+        earlier,
+    )
+    return max(allowed - sweeps / 2, allowed / 3)
 
 
-def _most_sweeps(problem: Problem, run: Run, window: Window) -> float:
-    assert run.learning is not None
-    time = moves.typical_time(run.learning.move, window)
-    return float(np.clip(_GIVE_UP * time, _FEWEST_SWEEPS, 2000 + 50 * problem.dimension))
-
-
-def _shortest_window(run: Run) -> int:
-    """Fits grow rarer, since a run that needs many has little to gain from each."""
-    return max(run.steps // 8, run.steps // 3 - 8)
-
-
-def _adapt(problem: Problem, run: Run, window: Window) -> Run:
-    assert run.learning is not None
-    run = run.with_learning(move=moves.retuned(run.learning.move, window))
-    assert run.learning is not None
-    spent_level = run.learning.exhausted and growth.next_level(problem, run) == run.learning.level
-    run = mixture.refit(problem, run) if run.modes else growth.refit(problem, run)
-    assert run.learning is not None
-    # Only independent draws go from one mode to another, so a mixture tries no trajectories.
-    due = not run.modes and run.steps >= run.learning.next_trial
-    if due and (spent_level or problem.surrogate is not None):
-        run = moves.cheapest(problem, run, window)
-    return moves.reopen(problem, run).replace(num_warmup_evaluations=problem.spent)
-
-
-def _warm_up(problem: Problem, run: Run, window: Window, left: float) -> Run:
-    """For one of the paper's samplers, this stage only fits an affine frame and spreads out."""
-    assert run.learning is not None
-    if not left or (run.learning.exhausted and run.steps >= 2 * _PATIENCE):
-        found = evidence.UNSETTLED if left else evidence.estimate(problem, run)
-        return measure.begin(problem, _fingerprinted(problem, run).replace(evidence=found))
-    if left > _PATIENCE and window.sweeps >= 3 and growth.has_enough_data(problem, run.learning):
-        run = growth.refit(
-            problem, run.with_learning(move=moves.retuned(run.learning.move, window))
+def adapt(problem: Problem, now: Learning) -> Learning:
+    """Tune the moves, refit each mode, and open a new window."""
+    if not refit.of(now).are_enough:
+        return now
+    had_stalled, (portions, odds) = now.stalled, mixture.portions(problem, now)
+    modes = [
+        (refit.refit(problem, now, mode, data) if data and data.are_enough else mode).replace(
+            odds=share
         )
-        return moves.reopen(problem, run)
-    return run
+        for mode, data, share in zip(now.modes, portions, odds.tolist(), strict=True)
+    ]
+    heaviest = modes[odds.argmax()]
+    frame, memory, y, _ = refit.of(now).along(problem, heaviest.centre, heaviest.axes)
+    particles = problem.place(dataclasses.replace(now.particles, y=y))
+    now = now.replace(
+        frame=frame,
+        modes=tuple(modes),
+        move=trajectories.retuned(now),
+        particles=particles,
+        memory=memory,
+    )
+    # Only independent draws go from one mode to another, so a mixture tries no trajectories.
+    due = problem.method == "auto" and len(modes) == 1 and now.steps >= now.next_trial
+    if due and ((had_stalled and now.stalled) or problem.surrogate is not None):
+        now = trajectories.cheapest(problem, now)
+    return kernel.reopen(problem, now).replace(warm_up=problem.spent)
 
 
-def _watched(problem: Problem, run: Run) -> np.ndarray:
-    assert run.particles is not None
-    return np.asarray(run.particles.x)[: problem.num_learners]
+def _passed(problem: Problem, now: Learning, case: Case) -> Learning:
+    count = len(case.values)
+    if count == problem.num_learners and (obstacle := float64.changed_moments(problem, case.x)):
+        raise Unconverged(obstacle)
+    if count >= problem.num_particles:
+        return now.replace(obstacle="", time=mixing.autocorrelation_time(case))
+    rows = np.arange(problem.num_particles) % count  # copies, which must part and pass themselves
+    copies = now.replace(
+        particles=problem.select(now.particles, rows), outputs=now.outputs.select(rows)
+    )
+    return kernel.reopen(problem, copies)
 
 
-def _fingerprinted(problem: Problem, run: Run) -> Run:
-    """The paper's samplers keep no values, so a checkpoint knows the model by these."""
-    assert run.outputs is not None
-    u = problem.bounds.unconstrain(_watched(problem, run).astype(np.float64), np)
-    values = run.outputs.values[: len(u)] + problem.bounds.constrain(u, np)[1]
-    return run.replace(fingerprint=Fingerprint(u, values))
-
-
-def _passed(problem: Problem, run: Run) -> Run:
-    assert run.particles is not None
-    count = len(run.particles.y)
-    if count == problem.num_learners:
-        x = _watched(problem, run)
-        if obstacle := rounding.piled_up(problem, x) or rounding.changed_moments(problem, x):
-            return run.give_up(obstacle)
-    if count < problem.num_particles:  # the copies must part, and pass the checks themselves
-        assert run.outputs is not None
-        rows = np.arange(problem.num_particles) % count
-        copies, outputs = problem.select(run.particles, rows), run.outputs.select(rows)
-        return moves.reopen(problem, run.replace(particles=copies, outputs=outputs))
-    remark = ""
-    if invalid.is_fault(run.invalid):
-        remark = f"{invalid.describe(problem, run)}. The density was taken to be zero there"
-    return _keep(problem, run.replace(obstacle="", remark=remark, bias=np.zeros(problem.dimension)))
-
-
-def _keep(problem: Problem, run: Run) -> Run:
-    """If far fewer particles were asked for than are moving, they give several draws at once."""
-    assert run.particles is not None and run.outputs is not None
-    x, outputs, count = np.asarray(run.particles.x), run.outputs, problem.num_particles
-    for first in range(0, len(x) - count + 1, count):
-        run = run.keep(x[first : first + count], outputs.select(slice(first, first + count)))
-    return run
-
-
-def draw(problem: Problem, run: Run) -> Run:
+def decorrelate(problem: Problem, now: Learning) -> Learning:
     """Draws are kept one autocorrelation time apart."""
-    assert run.learning is not None
-    for _ in range(math.ceil(run.learning.time)):
-        run = lookout.after_sweep(problem, moves.take_sweep(problem, run), decisive=False)
-        if run.stage != Stage.DRAW:
-            return run
-    return _keep(problem, run)
+    for _ in range(math.ceil(now.time)):
+        if not (now := _follow_up(problem, kernel.take_sweep(problem, now))).search.finished:
+            break
+    return now
+
+
+def draws(problem: Problem, now: Learning) -> list[tuple[np.ndarray, Outputs]]:
+    """If far fewer particles were asked for than are moving, they give several draws at once."""
+    x, count = np.asarray(now.particles.x), problem.num_particles
+    groups = (slice(first, first + count) for first in range(0, len(x) - count + 1, count))
+    return [(x[rows], now.outputs.select(rows)) for rows in groups]

@@ -1,4 +1,4 @@
-"""Rounds of moves and refits, and then a window of moves in the frame that they leave."""
+"""The schedule of `fit`: rounds of sweeps and refits, then a window in the last frame."""
 
 import dataclasses
 import math
@@ -7,24 +7,31 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from rcadjax import loops
 from rcadjax.base import Array
 from rcadjax.frames import axes as linear
-from rcadjax.frames import newton, small
+from rcadjax.frames import newton
 from rcadjax.frames.affine import Affine
+from rcadjax.frames.maps import Identity
 from rcadjax.frames.memory import Memory
-from rcadjax.inference.adapt import moves, sweep
+from rcadjax.frames.mixture import Component
+from rcadjax.frames.triangular import LEAN, Triangular, terms
+from rcadjax.inference.adapt import odds, sweep
+from rcadjax.inference.adapt.frames import FRAMES
+from rcadjax.inference.adapt.frames.base import Cloud, Gaussian
 from rcadjax.inference.adapt.sweep import Particles
 from rcadjax.inference.checks.window import Window
 from rcadjax.inference.problem.problem import MOST_LEARNERS
+from rcadjax.inference.search.fixed import invert
 from rcadjax.kernels.metropolis import Metropolis
 
 EvaluateRows = Callable[[Affine, Array], tuple[Array, Array]]  # to positions and their values
 
 _ROUNDS_REMEMBERED, _POINTS_PER_PARAMETER = 2, 3
 _FEW_PARAMETERS = 5
-_TRIAL_STEPS = 2  # of Gauss-Newton, for each order of the parameters that is on trial
+_TRIAL_STEPS = 2  # of Gauss-Newton, for each frame that is on trial
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +54,7 @@ class Schedule:
     @property
     def stride(self) -> int:
         """Sweeps in a round: enough for the remembered values to determine the warp."""
-        wanted = _POINTS_PER_PARAMETER * small.num_parameters(self.dimension)
+        wanted = _POINTS_PER_PARAMETER * len(terms(LEAN, self.dimension))
         return max(1, math.ceil(wanted / (_ROUNDS_REMEMBERED * self.watched)))
 
     @property
@@ -57,7 +64,7 @@ class Schedule:
 
     @property
     def trial_rounds(self) -> int:
-        """A triangular warp suits one order of the parameters, so at first two are tried."""
+        """In which every frame is fitted. After them, only the best is."""
         return max(1, self.rounds // (4 if self.dimension <= _FEW_PARAMETERS else 2))
 
     @property
@@ -71,22 +78,32 @@ class Schedule:
 
 
 class Progress(NamedTuple):
-    thetas: Array  # the warp's parameters, for each order of the coordinates
+    thetas: Array  # the warp's parameters, for each frame
     residuals: Array  # the typical error of each one's fit
     odds: Array  # of each rung of the ladder
     particles: Particles
     memory: Memory
     window: Window
-    earlier_sums: Array  # the last window's `sums`, half-way through
     infinite: Array  # whether any move has met a log-density of +inf
 
 
-def _turns(axes: Array, inverse: Array) -> Array | None:
-    """Rotations that make the axes triangular, in the parameters' order and in its reverse."""
-    if axes.shape[-1] > small.DENSE_LIMIT:
-        return None
-    forward, backward = jax.vmap(linear.triangular)(jnp.stack([axes, axes[:, ::-1]]))
-    return linear.stretch(jnp.stack([forward, backward[:, ::-1]]), inverse)
+def _lean(theta: Array) -> Triangular:
+    return Triangular(theta, np.zeros((), theta.dtype), LEAN)
+
+
+def _frames(laplace: Affine, inverse: Array) -> Component:
+    """Those to try, stacked, in the coordinates of the Laplace approximation."""
+    d, dtype = len(laplace.centre), laplace.centre.dtype
+    warp, cloud = Identity(), Cloud(Gaussian(laplace.centre, laplace.axes))
+    frames = [frame for frame in FRAMES.values() if frame.in_fit and d <= LEAN.linear]
+    parts = []
+    for centre, axes in (start for frame in frames for start in frame.starts(cloud)):
+        shift = linear.stretch(centre - laplace.centre, inverse)
+        axes = linear.stretch(axes, inverse)
+        parts.append(Component(warp, shift, axes, *invert(axes)))
+    ones = jnp.ones(d, dtype)
+    parts = parts or [Component(warp, 0 * ones, ones, ones, 0 * ones[0])]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
 
 
 class Rounds:
@@ -95,16 +112,17 @@ class Rounds:
     ) -> None:
         """`inverse` is that of the frame's axes."""
         self.evaluate, self.frame, self.root, self.schedule = evaluate, frame, root, schedule
-        self.turns = _turns(frame.axes, inverse)
+        self.frames = _frames(frame, inverse)
         self.empty = Window.empty(
             schedule.particles, schedule.watched, schedule.dimension, frame.centre.dtype
         )
 
-    def warp(self, thetas: Array, order: Array) -> small.SmallWarp:
-        return small.SmallWarp(thetas[order], None if self.turns is None else self.turns[order])
+    def _part(self, number: Array) -> Component:
+        return jax.tree.map(lambda leaf: leaf[number], self.frames)
 
-    def best_warp(self, now: Progress) -> small.SmallWarp:
-        return self.warp(now.thetas, now.residuals.argmin())
+    def best_warp(self, now: Progress) -> Component:
+        best = now.residuals.argmin()
+        return dataclasses.replace(self._part(best), warp=_lean(now.thetas[best]))
 
     def run(self) -> Progress:
         """One loop, so that a sweep is compiled only once."""
@@ -112,12 +130,15 @@ class Rounds:
 
         def one(now: Progress, step: Array) -> tuple[Progress, None]:
             now = self._sweep(now, step)
-            sums = jnp.where(step < 2 * learning, now.window.sums, now.earlier_sums)
+            halves = now.window.marked(), now.window
+            window = jax.tree.map(
+                lambda a, b: a if a is b else jnp.where(step == 2 * learning - 1, a, b), *halves
+            )
             return loops.cond(
                 (step < learning) & ((step + 1) % stride == 0),
                 lambda now: self._refit(now, step < self.schedule.trial_rounds * stride),
                 lambda now: now,
-                now._replace(earlier_sums=sums),
+                now._replace(window=window),
             ), None
 
         return loops.scan(one, self._begin(), jnp.arange(self.schedule.sweeps, dtype=jnp.int32))[0]
@@ -126,21 +147,20 @@ class Rounds:
         count, d, dtype = self.schedule.particles, self.schedule.dimension, self.frame.centre.dtype
         y, zero = jnp.zeros((count, d), dtype), jnp.zeros((), jnp.int32)
         rows = _ROUNDS_REMEMBERED * self.schedule.stride * self.schedule.watched
-        orders = 1 if self.turns is None else len(self.turns)
         return Progress(
-            jnp.zeros((orders, small.num_parameters(d)), dtype),
-            jnp.full(orders, jnp.inf, dtype),
-            jnp.asarray(moves.first().odds, dtype),
+            jnp.zeros((len(self.frames.shift), len(terms(LEAN, d))), dtype),
+            jnp.full(len(self.frames.shift), jnp.inf, dtype),
+            jnp.asarray(odds.FIRST, dtype),
             Particles(jnp.full_like(y, jnp.nan), y, jnp.full(count, -jnp.inf, dtype)),
             Memory(jnp.zeros((rows, d), dtype), jnp.zeros(rows, dtype), zero, zero),
             self.empty,
-            self.empty.sums,
             jnp.zeros((), bool),
         )
 
     def _sweep(self, now: Progress, step: Array) -> Progress:
-        test, warp = Metropolis(now.odds), self.best_warp(now)
-        made = sweep.propose(test, warp, moves.QUARTER_TURN, now.particles, self.root, step)
+        made = sweep.propose(
+            Metropolis(now.odds), self.best_warp(now), now.particles, self.root, step
+        )
         x, values = self.evaluate(self.frame, made.proposal.y)
         particles, memory, window, _ = sweep.settle(
             now.particles, made, x, values, now.memory, now.window, True
@@ -149,18 +169,19 @@ class Rounds:
         return now._replace(particles=particles, memory=memory, window=window, infinite=infinite)
 
     def _refit(self, now: Progress, on_trial: Array) -> Progress:
-        watched, best, orders = self.schedule.watched, now.residuals.argmin(), len(now.residuals)
-        y, values = now.particles.y[:watched], now.particles.value[:watched]
+        watched, best, count = self.schedule.watched, now.residuals.argmin(), len(now.residuals)
+        data = newton.Data.of(now.memory, now.particles.y[:watched], now.particles.value[:watched])
 
-        def improve(number: Array, fits: tuple[Array, Array]) -> tuple[Array, Array]:
-            order = jnp.where(on_trial, (number % orders).astype(best.dtype), best)
-            theta, residual = newton.improve(self.warp(fits[0], order), now.memory, y, values)
+        def improve(step: Array, fits: tuple[Array, Array]) -> tuple[Array, Array]:
+            number = jnp.where(on_trial, (step % count).astype(best.dtype), best)
+            columns, _ = jax.vmap(self._part(number).inverse, 1, -1)(data.columns)
+            local = data._replace(columns=columns)
+            warp, residual, *_ = newton.improve(_lean(fits[0][number]), local)
             others = jnp.where(on_trial, fits[1], jnp.inf)
-            return fits[0].at[order].set(theta), others.at[order].set(residual)
+            return fits[0].at[number].set(warp.theta), others.at[number].set(residual)
 
         if now.thetas.size:
-            steps = jnp.where(on_trial, orders * _TRIAL_STEPS, self.schedule.steps)
+            steps = jnp.where(on_trial, count * _TRIAL_STEPS, self.schedule.steps)
             thetas, residuals = loops.repeat(steps, improve, (now.thetas, now.residuals))
             now = now._replace(thetas=thetas, residuals=residuals)
-        odds = jnp.where(now.window.tried.any(), moves.tuned_odds(now.window), now.odds)
-        return now._replace(odds=odds, window=self.empty)
+        return now._replace(odds=odds.tuned(now.odds, now.window), window=self.empty)

@@ -4,13 +4,14 @@ Neither half knows the model, so each compiles once for all models of one size.
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
 from rcadjax import loops
-from rcadjax.base import AnyArray, Array, Scalar, node, static
+from rcadjax.base import AnyArray, Array, node, static
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble.blocks import Block
 from rcadjax.ensemble.moments import where_rows
@@ -20,20 +21,20 @@ from rcadjax.frames.mixture import Mixture
 from rcadjax.inference.checks import window as windows
 from rcadjax.inference.checks.window import Window
 from rcadjax.kernels.adjusted import AdjustedKernel
-from rcadjax.kernels.crank_nicolson import log_reference
 from rcadjax.kernels.metropolis import (
     Metropolis,
     Proposal,
     propose_without_force,
     serving,
 )
+from rcadjax.kernels.moves.reference import log_reference
 from rcadjax.kernels.noise import Gaussian
 from rcadjax.kernels.random import Purpose, Stream, derive_keys
 from rcadjax.kernels.sampler import Sampler
 
-Propose = Callable[
-    [Map, Array, Stream, Array], Proposal
-]  # of a map, z, its stream and fresh normals
+QUARTER_TURN = math.pi / 2  # the step size: under N(0, I), it ends at an independent draw
+# Of a map, z, its stream and fresh normals.
+Propose = Callable[[Map, Array, Stream, Array], Proposal]
 
 
 @node
@@ -74,16 +75,11 @@ def _moves(
 
 
 def propose(
-    test: Metropolis,
-    warp: Map | Mixture,
-    step_size: Scalar,
-    particles: Particles,
-    root: Array,
-    step: Array,
+    test: Metropolis, warp: Map | Mixture, particles: Particles, root: Array, step: Array
 ) -> Moves:
     keys = derive_keys(root, jnp.arange(len(particles.y), dtype=jnp.int32), Purpose.PARTICLE)
     return _moves(
-        warp, particles, keys, step, functools.partial(propose_without_force, test, step_size)
+        warp, particles, keys, step, functools.partial(propose_without_force, test, QUARTER_TURN)
     )
 
 
@@ -127,6 +123,7 @@ def settle(
         proposed_value=jnp.where(jnp.isfinite(proposal.log_slope), values, 0),
         proposed_log_weight=log_weight,
         proposed_log_share=-(proposal.z**2).sum(1) / 2 - moves.reference,
+        sound=jnp.isfinite(proposal.log_slope),
         rung=proposal.rung,
         independent=independent,
         accepted=accepted,

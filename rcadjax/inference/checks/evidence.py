@@ -7,9 +7,8 @@ import numpy as np
 
 from rcadjax.base import AnyArray, namespace
 from rcadjax.frames import axes as linear
+from rcadjax.inference.checks.case import Case
 from rcadjax.inference.checks.window import Weights
-from rcadjax.inference.problem.problem import Problem
-from rcadjax.inference.state import Run
 from rcadjax.results.outcome import Evidence
 
 _FEWEST_EFFECTIVE = 100  # proposals, below which the standard error cannot itself be trusted
@@ -33,11 +32,10 @@ def log_integral(weights: Weights, log_volume: AnyArray, d: int, offset: AnyArra
     return log_mean(weights) + log_volume + d * math.log(2 * math.pi) / 2 + offset
 
 
-def estimate(problem: Problem, run: Run) -> Evidence:
-    """From the present window, in which the frame has not changed."""
-    assert run.learning is not None and run.frame is not None
-    weights = jax.tree.map(float, run.learning.window.weights)
-    if run.learning.move.kicks:
+def estimate(case: Case, noise: float) -> Evidence:
+    """From a window that has passed."""
+    weights, frame = jax.tree.map(float, case.window.weights), case.frame
+    if not case.independent_share:
         return _unsupported("moves along trajectories have no importance weights")
     effective = effective_size(weights)
     if not effective >= _FEWEST_EFFECTIVE:
@@ -51,10 +49,10 @@ def estimate(problem: Problem, run: Run) -> Evidence:
         )
     # Beside the weights' own variance: mass that they did not reach, mass that the checks allow
     # to be missing, and the upward bias from noise in the log-density.
-    biases = weights.unreached, problem.tolerance / 4, run.roughness**2 / 2
+    biases = weights.unreached, case.tolerance / 4, noise**2 / 2
     variance = max(1 / effective - 1 / weights.count, 0) + sum(bias**2 for bias in biases)
-    log_volume = linear.log_volume(run.frame.axes.astype(np.float64))
-    found = log_integral(weights, log_volume, problem.dimension, float(run.frame.offset))
+    log_volume = linear.log_volume(frame.axes.astype(np.float64))
+    found = log_integral(weights, log_volume, len(frame.centre), float(frame.offset))
     return Evidence(float(found), math.sqrt(variance))
 
 

@@ -2,27 +2,41 @@
 
 There are two arguments, and either is enough. Where independent proposals are often accepted, their
 weights say how much of the target is still out of reach. Where moves are short, the particles must
-be seen to forget their past. All are pure functions of NumPy or JAX arrays.
+be seen to forget their past.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from rcadjax.base import AnyArray, namespace
+from rcadjax.inference.checks.case import Case, Finding
 from rcadjax.inference.checks.window import BIN_CENTRES, Window
+from rcadjax.inference.problem import errors
 
 MOST_MEMORY = 1 / 10  # a window must span ten autocorrelation times
-PROPOSALS = 60  # over the tolerance: enough to have met any region that holds that much mass
+_FIRST_MARK, _GROWTH = 8, 1.5  # a window is judged for forgetting each time it has grown so much
+_STUCK = 3.0  # a log-weight at which a particle stays put for some twenty sweeps
 _STRAY = 8.0  # a particle whose mean lies this many sds from the others' is not mixing with them
 _HORIZONS = np.concatenate([np.arange(16), np.geomspace(16, 1e5, 48).round()])
 _WEIGHTS = np.exp(BIN_CENTRES) * (np.arange(len(BIN_CENTRES)) > 0)
 _ACCEPTANCE = np.minimum(1, _WEIGHTS[None] / np.exp(BIN_CENTRES)[:, None])  # from a bin, to a bin
+_ADVICE = (
+    "The target may be improper, split into separate modes, or too heavy-tailed or curved for the "
+    "frame. Give weak parameters priors or `bounds`, or write any hierarchy in non-centred form"
+)
+_MESSAGES = (
+    "the ensemble had not been shown to cover {name}",
+    "particles had not forgotten where they started in {name}. " + _ADVICE,
+    "the ensemble was still drifting in {name}. " + _ADVICE,
+    "some particles were stuck apart from the rest, most of all in {name}. " + _ADVICE,
+)
 
 
-def significance(count: int) -> float:
-    """The standard errors that the largest of `count` normal errors seldom exceeds."""
-    return float(np.sqrt(2 * np.log(2 * count)) + 1.5)
+def proposals(tolerance: float) -> float:
+    """Enough to meet `tolerance` / 2 of the mass, were it proposed 4 times too seldom."""
+    return -math.log(errors.RATE) * 8 / tolerance
 
 
 class Renewal(NamedTuple):
@@ -60,25 +74,10 @@ def renewal(window: Window, independent_share: AnyArray, tolerance: float) -> Re
         (later * (1 - rate[None]) ** window.sweeps) @ target,
         later @ importance(window.waiting) / window.ensemble[0],
     )
-    enough = total * (1 + horizons / window.sweeps) >= PROPOSALS / tolerance
+    enough = total * (1 + horizons / window.sweeps) >= proposals(tolerance)
     left = xp.where(enough & (missing.max(1) <= tolerance / 2), horizons, np.inf).min()
     time = ((2 / xp.maximum(rate, 1e-9) - 1) @ target / xp.maximum(target.sum(0), 1e-30)).max()
     return Renewal(missing[0], left, time)
-
-
-def doubt(window: Window) -> AnyArray:
-    """The largest share of a variance that the frame puts where its proposals find far too little.
-
-    Either the target has no such tail, or the frame has misplaced it, as beside a narrow neck. In
-    the second case no proposal lands in it, so the weights give no warning. There is one figure
-    for each row of `missed`.
-    """
-    return window.missed.max(1) / namespace(window.missed).maximum(window.proposed[:, 0].sum(), 1)
-
-
-def lasting_doubt(tolerance: float) -> float:
-    """The most `doubt` with which a window can pass, from proposals that fall short gradually."""
-    return max(2 * tolerance, 0.04)
 
 
 def memory(means: AnyArray, mean_square: AnyArray) -> AnyArray:
@@ -94,15 +93,6 @@ def memory(means: AnyArray, mean_square: AnyArray) -> AnyArray:
     return xp.where(moved, means.var(0, ddof=1) / xp.where(moved, variance, 1), 1.0)
 
 
-def excess(replicates: AnyArray) -> AnyArray:
-    """How far each column's mean is from zero, beyond what noise explains.
-
-    Particles are independent, so their spread gives a standard error with no autocorrelation in it.
-    """
-    error = replicates.std(0, ddof=1) / len(replicates) ** 0.5
-    return abs(replicates.mean(0)) - significance(replicates.shape[1]) * error
-
-
 class Forgetting(NamedTuple):
     """One entry for each of the window's features."""
 
@@ -111,11 +101,53 @@ class Forgetting(NamedTuple):
     strays: AnyArray  # how many particles have stayed apart from the rest
 
 
-def forgetting(window: Window, earlier_sums: AnyArray, earlier_sweeps: AnyArray) -> Forgetting:
-    xp = namespace(window.sums)
+def forgetting(window: Window) -> Forgetting:
+    xp, earlier_sums, earlier_sweeps = (
+        namespace(window.sums),
+        window.earlier_sums,
+        window.earlier_sweeps,
+    )
     means, square = window.sums / window.sweeps, window.squares / window.sweeps
     recent = (window.sums - earlier_sums) / (window.sweeps - earlier_sweeps)
     sd = xp.sqrt(xp.maximum(square - means.mean(0) ** 2, 1e-12))
     apart = xp.abs(means - means.mean(0)[None]) > _STRAY * MOST_MEMORY**0.5 * sd[None]
     moved = (recent - earlier_sums / earlier_sweeps) / sd[None]
-    return Forgetting(memory(means, square), excess(moved), apart.sum(0))
+    return Forgetting(memory(means, square), errors.excess(moved), apart.sum(0))
+
+
+def is_due(window: Window) -> AnyArray:
+    """Whether to judge the window for forgetting, and then to mark it."""
+    sweeps, earlier = (n.astype(window.sums.dtype) for n in (window.sweeps, window.earlier_sweeps))
+    return (sweeps >= _FIRST_MARK) & (sweeps >= _GROWTH * earlier)
+
+
+def autocorrelation_time(case: Case) -> float:
+    """Of the slowest feature, in sweeps, by whichever argument has passed."""
+    renewed = renewal(case.window, case.independent_share, case.unreached)
+    forgotten = forgetting(case.window).memory.max() * case.window.sweeps
+    return float(forgotten if renewed.sweeps_left else renewed.time)
+
+
+def check(case: Case) -> Finding:
+    window, xp, d = case.window, namespace(case.x), case.x.shape[1]
+    renewed, found = renewal(window, case.independent_share, case.unreached), forgetting(window)
+    sweeps, earlier = (xp.asarray(n, case.x.dtype) for n in (window.sweeps, window.earlier_sweeps))
+    judged = (earlier > 0) & (sweeps > earlier)
+
+    time = xp.maximum(window.typical_time(case.odds) - 1, judged * found.memory.max() * sweeps)
+    due = xp.maximum(_GROWTH * xp.maximum(earlier, _FIRST_MARK), sweeps + 1)
+    wait = xp.maximum(time / MOST_MEMORY, due) - sweeps
+    remembers = ~(found.memory.max() <= MOST_MEMORY)
+    drifts = ~(found.drift.max() <= case.tolerance)
+    # With no memory left, more of this window would not cure a drift or a stray.
+    verdict = xp.where(drifts | found.strays.any(), np.inf, 0)
+    wait = xp.where(judged & is_due(window) & ~remembers, verdict, wait)
+
+    # A particle that is stuck at a high weight will not be seen to forget.
+    stuck = (window.surprises.excess[1] > _STUCK) & (window.typical_time(case.odds) < 3)
+    wait = xp.where(stuck & case.curved & (wait > 0), np.inf, wait)
+
+    reason = xp.where(judged, xp.where(remembers, 1, xp.where(drifts, 2, 3)), 0)
+    scores = xp.stack([found.memory, found.drift, found.strays.astype(case.x.dtype) + found.memory])
+    axis = xp.where(judged, scores[reason - 1, 1:].argmax() % d, renewed.missing.argmax())
+    return Finding(xp.fmin(renewed.sweeps_left, wait), case.parameter(axis), _MESSAGES, reason)

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from rcadjax import loops
-from rcadjax.base import AnyArray, Array, node
-from rcadjax.kernels.metropolis import LADDER
+from rcadjax.base import AnyArray, Array, Replaceable, node
+from rcadjax.kernels.moves import LADDER
 
 # Log-weights are binned relative to a typical particle's. The first bin holds a weight of zero.
 BIN_WIDTH = 0.25
 BIN_CENTRES = np.arange(-12, 20, BIN_WIDTH)
 _SHORTFALL, _CLIFF = 3.0, 20.0  # in the log-density, below what the frame predicts
-_FARTHEST = 5.0  # the most standard deviations for which a point counts
+FARTHEST = 5.0  # the most standard deviations for which a point counts
 
 
 @node
@@ -36,7 +36,7 @@ class Surprises:
 
 
 @node
-class Window:
+class Window(Replaceable):
     """A log-weight is log p less the log-density of an independent proposal."""
 
     sweeps: AnyArray
@@ -55,8 +55,10 @@ class Window:
     num_invalid: AnyArray  # proposals in the last sweep whose value was not finite
     invalid_x: AnyArray  # one of those, by preference a NaN
     invalid_value: AnyArray
-    weights: Weights | None = None  # these two are None only in a file that predates them
-    surprises: Surprises | None = None
+    weights: Weights
+    surprises: Surprises
+    earlier_sums: AnyArray  # `sums` and `sweeps` when the window was last marked, to show any drift
+    earlier_sweeps: AnyArray
 
     @classmethod
     def empty(cls, count: int, watched: int, d: int, dtype: np.dtype) -> "Window":
@@ -82,7 +84,21 @@ class Window:
             invalid_value=zeros(),
             weights=Weights(zeros(), nothing, nothing, nothing, zeros()),
             surprises=Surprises(zeros(2, d), zeros(2)),
+            earlier_sums=zeros(watched, width),
+            earlier_sweeps=np.zeros((), np.int32),
         )
+
+    def marked(self) -> "Window":
+        return self.replace(earlier_sums=self.sums, earlier_sweeps=self.sweeps)
+
+    @property
+    def mean_jumps(self) -> AnyArray:
+        """The mean squared jump on each rung."""
+        return self.jumps / (self.tried + 2)
+
+    def typical_time(self, odds: AnyArray) -> AnyArray:
+        """About a typical coordinate's autocorrelation time in sweeps, with these odds of rungs."""
+        return 2 / (self.mean_jumps @ odds + 1e-9)
 
 
 class Sweep(NamedTuple):
@@ -95,6 +111,7 @@ class Sweep(NamedTuple):
     proposed_value: Array
     proposed_log_weight: Array
     proposed_log_share: Array  # the frame's density over the reference's
+    sound: Array  # whether the frame maps the proposal back, without which it is rejected
     rung: Array
     independent: Array
     accepted: Array
@@ -113,8 +130,7 @@ def features(y: Array, log_weight: Array) -> Array:
     return jnp.concatenate([weight, jnp.sign(y) * jnp.sqrt(distance), distance], axis=1)
 
 
-def _weigh(weights: Weights | None, sweep: Sweep) -> Weights:
-    assert weights is not None
+def _weigh(weights: Weights, sweep: Sweep) -> Weights:
     counted = sweep.independent & jnp.isfinite(sweep.proposed_log_weight)
     logs = jnp.where(counted, sweep.proposed_log_weight, -jnp.inf)
     largest = jnp.maximum(weights.largest, logs.max())
@@ -154,16 +170,18 @@ def record(window: Window, sweep: Sweep) -> Window:
         return jnp.matmul(member.astype(dtype), powers, precision="highest")
 
     shortfall = typical + sweep.proposed_log_share - sweep.proposed_log_weight
-    short = sweep.independent & jnp.isfinite(shortfall) & (shortfall > _SHORTFALL)
-    short = jnp.stack([short, short & (shortfall < _CLIFF)])
+    short = jnp.isfinite(shortfall) & (shortfall > _SHORTFALL)
+    short = (
+        jnp.stack([short, short & (shortfall < _CLIFF)]) | ~sweep.sound[None]
+    ) & sweep.independent[None]
     score = (sweep.proposed_y - sweep.y.mean(0, keepdims=True)) / sweep.y.std(0, keepdims=True)
-    missed = jnp.exp(sweep.proposed_log_share)[:, None] * jnp.minimum(score**2, _FARTHEST**2)
+    missed = jnp.exp(sweep.proposed_log_share)[:, None] * jnp.fmin(score**2, FARTHEST**2)
     renewed = window.renewed | (sweep.accepted & sweep.independent)
     on_rung = (sweep.rung[:, None] == np.arange(len(LADDER))[None]) & sweep.started[:, None]
     seen = features(sweep.y[:watched], sweep.log_weight[:watched] - typical)
     value = sweep.proposed_value
     example = jnp.argmax(jnp.where(jnp.isfinite(value), 0, jnp.where(value < 0, 1, 2)))
-    return Window(
+    return window.replace(
         sweeps=window.sweeps + 1,
         typical=typical,
         proposed=window.proposed

@@ -20,8 +20,8 @@ from rcadjax.ensemble.run import count_particles
 from rcadjax.frames.bounds import Bounds
 from rcadjax.frames.read_bounds import read_bounds
 from rcadjax.frames.read_periodic import read_periodic
+from rcadjax.inference.problem import seams
 from rcadjax.inference.problem.problem import Problem
-from rcadjax.inference.search import seams
 from rcadjax.kernels.samplers import as_surrogate
 from rcadjax.machine import host_memory
 
@@ -84,7 +84,7 @@ def read_space(model: Density, written: PyTree, ensemble: Any, bounds: Any, peri
         ensemble = labelled_like(position, ensemble)
         ensemble, _ = as_arrays(ensemble, "initial_ensemble", in_units=units(written))
         start = inside(_flat(ensemble, whole, "initial_ensemble"), "initial_ensemble")
-    limits = dataclasses.replace(limits, seams=seams.first(limits, start))
+    limits = dataclasses.replace(limits, seams=seams.away_from(limits, start, np.ones(len(start))))
     limits = limits.through_zero(np.abs(start).max(0))
     return Space(layout, dataclasses.replace(layout, dtype=np.dtype(dtype)), limits, start)
 

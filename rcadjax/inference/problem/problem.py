@@ -24,7 +24,6 @@ from rcadjax.ensemble.blocks import Block, Task, map_blocks, rows_computed
 from rcadjax.ensemble.devices import AnyMesh, by_particle, check_fits, distribute, platform
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.plan import make_plan, quick_jit
-from rcadjax.frames import axes as linear
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
 from rcadjax.inference.problem.seen import Seen
@@ -38,6 +37,10 @@ _SEARCHING = "The search for modes was trying far points. `num_starts=1` turns i
 
 class OutOfBudget(Exception):
     """The next evaluations would exceed `max_evaluations`."""
+
+
+class Unconverged(Exception):
+    """More work would not help. The message says why."""
 
 
 def evaluate_rows(density: Density, layout: Layout, frame: Affine, y: Array) -> tuple[Array, Array]:
@@ -83,6 +86,7 @@ class Problem:
     budget: float = math.inf
     reserved: int = 0  # the part of that which is kept for a later stage
     spent: int = 0
+    tick: int = 0  # pieces of work done
     seen: Seen = Seen()
     lenient: bool = False  # whether a point at which the model raises counts as invalid
     aux_example: PyTree = None  # the `aux` of one point, as a batch, once a point has given one
@@ -141,13 +145,9 @@ class Problem:
     def name(self, index: int | np.integer) -> str:
         return self.layout.names()[index]
 
-    def name_along(self, axes: np.ndarray, index: int | np.integer) -> str:
-        """The parameter that one of these axes moves most."""
-        row = linear.rows(axes, np.array([index]))[0]
-        return self.name(np.abs(row / linear.spread(axes)).argmax())
-
-    def rng(self, tick: int) -> np.random.Generator:
-        return np.random.default_rng([*self.root.tolist(), tick])
+    def rng(self) -> np.random.Generator:
+        """The random choices of this piece of work."""
+        return np.random.default_rng([*self.root.tolist(), self.tick])
 
     def affine(self, centre: np.ndarray, axes: np.ndarray, offset: AnyArray) -> Affine:
         dtype = self.layout.dtype

@@ -4,12 +4,15 @@ The measure is Moré and Wild's ECnoise: differences of high order along a short
 function, and leave noise of variance sigma^2 with variance binomial(10, 5) sigma^2.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from rcadjax.base import AnyArray, namespace
 
 POINTS, _SPACING = 8, 0.05
 NUM_LINES = 16  # for the `overall` noise
+COST = NUM_LINES * POINTS
 
 
 def lines(starts: AnyArray, directions: AnyArray) -> AnyArray:
@@ -33,9 +36,14 @@ def on_lines(values: AnyArray, swamping: bool = False) -> AnyArray:
     return xp.where(counted, noise, 0)
 
 
-def overall(values: AnyArray, precision: float) -> AnyArray:
-    """The roughest quarter of the lines is left out: they may have crossed a kink or a jump."""
-    xp = namespace(values)
+def overall(
+    evaluate: Callable[[AnyArray], AnyArray], normals: AnyArray, precision: float
+) -> AnyArray:
+    """In the bulk of a frame, from `normals` shaped (2, NUM_LINES, d).
+
+    The roughest quarter of the lines is left out: they may have crossed a kink or a jump.
+    """
+    xp, values = namespace(normals), evaluate(lines(*0.5 * normals))
     noise = xp.sort(on_lines(values))
     quiet = noise[: 3 * len(noise) // 4]
     # Values rounded so coarsely that a whole line looks constant show no differences at all.

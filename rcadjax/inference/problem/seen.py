@@ -4,12 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from rcadjax.base import AnyArray
+from rcadjax.base import AnyArray, Replaceable
 from rcadjax.density.device import IMPOSSIBLE
 from rcadjax.density.host.audits import is_valid
 from rcadjax.results.outcome import Point
 
 _WALLS_A_BATCH, _WALLS = 16, 256
+_MOST_NAMES = 20
 
 
 def joined(*points: Point | None) -> Point | None:
@@ -19,9 +20,12 @@ def joined(*points: Point | None) -> Point | None:
 
 
 @dataclasses.dataclass(frozen=True)
-class Seen:
+class Seen(Replaceable):
     highest: Point | None = None  # for a run that stops before it has found the best fit
     walls: Point | None = None  # the first and last invalid points, to know the model again
+    invalid: Point | None = None  # one of those that a particle met
+    num_invalid: int = 0  # particle steps that met one
+    num_divergences: int = 0
 
     def after(self, x: AnyArray, values: np.ndarray, far: bool) -> "Seen":
         """`x` is fetched only if it is needed. NaN at a `far` point may be an exception."""
@@ -34,4 +38,23 @@ class Seen:
             walls = joined(walls, new.rows(np.isfinite(new.x).all(1)))
         if walls is not None and len(walls.x) > _WALLS:
             walls = walls.rows(np.r_[: _WALLS // 2, -_WALLS // 2 : 0])
-        return Seen(highest, walls if walls is not None and len(walls.x) else None)
+        return self.replace(highest=highest, walls=walls if walls and len(walls.x) else None)
+
+    @property
+    def fault(self) -> Point | None:
+        """A NaN or +inf. A -inf is the user's own way to say that a point is impossible."""
+        return None if self.invalid is None or self.invalid.values[0] < 0 else self.invalid
+
+    def meeting(self, count: int, example: Point) -> "Seen":
+        """After so many more invalid values. The first fault is the example that is kept."""
+        seen = self.replace(invalid=example, num_invalid=self.num_invalid + count)
+        better = count and (self.invalid is None or (seen.fault and not self.fault))
+        return seen if better else seen.replace(invalid=self.invalid)
+
+    def describe(self, names: list[str]) -> str:
+        message = f"the log-density gave no usable value in {self.num_invalid:,} particle steps"
+        if self.invalid is None:
+            return message
+        shown = [f"{name} = {x:.6g}" for name, x in zip(names, self.invalid.x[0], strict=True)]
+        place = ", ".join(shown[:_MOST_NAMES]) + ", ..." * (len(shown) > _MOST_NAMES)
+        return f"{message}, such as {self.invalid.values[0]} at {place}"

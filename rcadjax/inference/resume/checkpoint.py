@@ -1,29 +1,27 @@
-"""Checkpoints as `sample` uses them: whether one belongs to the call that finds it, and `load`."""
+"""Checkpoints as `sample` uses them: whether one belongs to the call that finds it."""
 
 import dataclasses
-import os
 from typing import Any
 
-import jax
 import numpy as np
 
-from rcadjax.density.positions import Layout
-from rcadjax.frames.axes import log_volume
-from rcadjax.inference import stages
-from rcadjax.inference.adapt import moves
+from rcadjax.frames import flow
+from rcadjax.inference import report
+from rcadjax.inference.adapt import kernel, refit
+from rcadjax.inference.adapt.state import Learning
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.resume import witnesses
 from rcadjax.inference.resume.schema import SCHEMA
-from rcadjax.inference.state import Peak, Run, Stage
+from rcadjax.inference.run import Run, Stage, Tuned
+from rcadjax.inference.search.state import Search
 from rcadjax.results.outcome import Outcome
-from rcadjax.results.result import Result, make_result
 from rcadjax.storage.checkpoint import Saved, Store, another_run, digest
 from rcadjax.storage.records import from_record, to_record
 from rcadjax.storage.schedule import Schedule
-from rcadjax.storage.structure import describe_layout, rebuild
+from rcadjax.storage.structure import describe_layout
 
 # What a file that lacks these settings was run with.
-_LATER_SETTINGS: dict[str, Any] = {
+LATER_SETTINGS: dict[str, Any] = {
     "periodic": [],
     "num_starts": None,
     "held": [],
@@ -64,7 +62,7 @@ def _aux(problem: Problem) -> dict[str, Any] | None:
 
 def _differences(before: dict[str, Any], now: dict[str, Any], on_host: bool) -> list[str]:
     """`num_draws` may rise, and an older release ran a host model in another dtype."""
-    before, found = _LATER_SETTINGS | before, []
+    before, found = LATER_SETTINGS | before, []
     for name, value in now.items():
         more = name == "num_draws" and value > before[name]
         if before[name] == value or more or (name == "dtype" and on_host):
@@ -75,18 +73,39 @@ def _differences(before: dict[str, Any], now: dict[str, Any], on_host: bool) -> 
     return found
 
 
-def _with_later_fields(problem: Problem, run: Run) -> Run:
-    """Fill in what an older file lacks, for a run that is to go on."""
-    if run.frame is not None and not run.peaks:
-        centre, axes = run.frame.centre.astype(np.float64), run.frame.axes.astype(np.float64)
-        level = float(run.frame.offset)
-        peak = Peak(centre, axes, level, centre, level, level + float(log_volume(axes)), 0.0)
-        run = run.replace(peaks=(peak,))
-    if run.learning is not None and run.learning.window.weights is None:
-        run = moves.reopen(problem, run)
-    problem.spent = run.num_evaluations
-    if run.particles is not None and run.outputs is None:
-        run = run.replace(outputs=problem.evaluate_outputs(np.asarray(run.particles.x)))
+def _in_this_process(problem: Problem, run: Run) -> Run:
+    """With today's bounds and dtype, and on these devices."""
+    if isinstance(now := run.state, Search):
+        return run
+    now = dataclasses.replace(
+        now, frame=problem.affine(now.frame.centre, now.frame.axes, now.frame.offset)
+    )
+    if isinstance(now, Learning):
+        now = _with_usable_warps(problem, now.replace(particles=problem.place(now.particles)), run)
+    return run.replace(state=now)
+
+
+def _with_usable_warps(problem: Problem, now: Learning, run: Run) -> Learning:
+    """Those of version 2 cannot be fitted, so a run that is still learning fits its memory anew."""
+    if not (old := [mode.warp for mode in now.modes if isinstance(mode.warp, flow.Warp)]):
+        return now
+    if run.stage == Stage.LEARN:
+        modes = (refit.unfitted(problem, m.centre, m.axes).replace(odds=m.odds) for m in now.modes)
+        return kernel.reopen(problem, now.replace(modes=tuple(modes)))
+    pairs = zip(now.modes, flow.alike(old), strict=True)
+    return now.replace(modes=tuple(mode.replace(warp=warp) for mode, warp in pairs))
+
+
+def _with_outputs(problem: Problem, run: Run) -> Run:
+    """Evaluate those that an older file lacks, for a run that is to go on."""
+    problem.spent, now = run.num_evaluations, run.state
+    if (
+        isinstance(now, Learning)
+        and np.isnan(now.outputs.values[np.isfinite(now.particles.value)]).any()
+    ):
+        run = run.replace(
+            state=now.replace(outputs=problem.evaluate_outputs(np.asarray(now.particles.x)))
+        )
     if len(run.kept) < len(run.draws):
         run = run.replace(kept=tuple(map(problem.evaluate_outputs, run.draws)))
     return run.replace(num_evaluations=problem.spent)
@@ -94,18 +113,14 @@ def _with_later_fields(problem: Problem, run: Run) -> Run:
 
 def _for_more_draws(problem: Problem, run: Run, outcome: Outcome | None) -> Run:
     """A run that gave up stays as it ended."""
-    if run.stage != Stage.DONE:
-        return run
-    if not run.draws and outcome is not None and not outcome.obstacle:
-        # Version 1 kept no state that today's samplers could take up, so they start at its draws.
-        return run.replace(
-            stage=Stage.PLACE,
-            draws=outcome.draws,
+    if isinstance(run.state, Tuned) and outcome is not None and not outcome.obstacle:
+        search = run.state.search.replace(
             origins=problem.bounds.unconstrain(outcome.draws[-1].astype(np.float64), np),
-            caution=f"the first {len(outcome.draws)} draws are an older release's, and may have a "
+            remark=f"the first {len(outcome.draws)} draws are an older release's, and may have a "
             "bias of up to `tolerance`",
         )
-    short = len(run.draws) < problem.num_draws and not run.obstacle
+        return run.replace(state=search, stage=Stage.LEARN, draws=outcome.draws)
+    short = run.stage == Stage.DONE and 0 < len(run.draws) < problem.num_draws and not run.failure
     return run.replace(stage=Stage.DRAW) if short else run
 
 
@@ -137,16 +152,10 @@ class Checkpoint:
         if differences:
             raise another_run(differences)
         self._saved = run.tick, outcome is not None
-        if run.unplanned is not None and limit > run.planned_for:
+        if run.unplanned is not None and limit > run.state.search.planned_for:
             run, outcome, self._saved = run.unplanned, None, None
             problem.rebound(seams=run.seams or first_seams)
-        problem.seen = run.seen
-        if run.frame is not None:
-            run = run.replace(
-                frame=problem.affine(run.frame.centre, run.frame.axes, run.frame.offset)
-            )
-        if run.particles is not None:
-            run = run.replace(particles=problem.place(run.particles))
+        problem.seen, run = run.seen, _in_this_process(problem, run)
         if problem.num_draws > saved.settings["num_draws"]:
             run = _for_more_draws(problem, run, outcome)
             if outcome is not None and (run.stage != Stage.DONE or not outcome.obstacle):
@@ -154,7 +163,7 @@ class Checkpoint:
         if run.stage == Stage.DONE and outcome is not None:
             return run, outcome
         self._store.claim()
-        return _with_later_fields(problem, run), outcome
+        return _with_outputs(problem, run), outcome
 
     def offer(self, run: Run) -> None:
         """Save if that is due. The draws never depend on this."""
@@ -166,47 +175,7 @@ class Checkpoint:
         if self._store is None or self._saved in (mark, (run.tick, True)):
             return
         with self._schedule.saving(run.stage):
-            interim = None if outcome else stages.so_far(self._problem, run)
+            interim = None if outcome else report.so_far(self._problem, run)
             settings = self._settings | {"aux": _aux(self._problem)}
             self._store.save(Saved(settings, *to_record((run, outcome, interim), SCHEMA)))
         self._saved = mark
-
-
-def _listed(description: dict[str, Any], dtype: str) -> Layout:
-    """A layout whose structure is only a list of the leaves."""
-    shapes = tuple(map(tuple, description["shapes"]))
-    return Layout(jax.tree.structure([0] * len(shapes)), shapes, np.dtype(dtype))
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """The result that `sample(..., checkpoint=path)` returned. The model is not needed.
-
-    While that run goes on, or if it was killed, this is the run so far, marked as not converged.
-    Named tuples and other classes in the position come back as dicts, and `sampler` is None.
-    """
-    saved = Store(path, reading=True).latest()
-    if saved is None:
-        raise FileNotFoundError(f"There is no checkpoint in {path}.")
-    if (record := saved.outcome or saved.interim) is None:
-        raise ValueError(
-            f"The run in {path} stopped while {saved.run['stage']}. Call `sample` again with the "
-            "same arguments to finish it."
-        )
-    settings = _LATER_SETTINGS | saved.settings
-    layout = _listed(settings, settings["dtype"]).holding(tuple(map(tuple, settings["held"])))
-    aux: Any = settings.get("aux")
-    aux_layout = aux and _listed(aux, settings["dtype"])
-    result = make_result(from_record(record, SCHEMA, {}), layout, aux_layout, None)
-    structures = dict.fromkeys(("draws", "bias", "invalid_position", "best"), settings)
-    rebuilt = {
-        name: rebuild(described["structure"], getattr(result, name))
-        for name, described in (structures | {"aux": aux}).items()
-        if getattr(result, name) is not None
-    }
-    # A dict's keys are sorted, so the coordinates of a class may have changed places.
-    order = rebuild(
-        settings["structure"], layout.holding(()).unflatten(np.arange(len(layout.is_free)))
-    )
-    order = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(order)])
-    assert result._coordinates is not None
-    return dataclasses.replace(result, **rebuilt, _coordinates=result._coordinates.reordered(order))

@@ -4,28 +4,28 @@ To rename an attribute, write `stored:attribute` here. A new field needs a defau
 files then take.
 """
 
+from rcadjax.frames import flow
 from rcadjax.frames.affine import Affine
-from rcadjax.frames.flow import Autoregressive
-from rcadjax.frames.maps import Linear, Marginals
+from rcadjax.frames.maps import Marginals
 from rcadjax.frames.memory import Memory
-from rcadjax.frames.warp import Warp
-from rcadjax.inference import state
+from rcadjax.frames.triangular import Limits, Triangular
+from rcadjax.inference.adapt.state import Learning, Mode, Move
 from rcadjax.inference.adapt.sweep import Particles
 from rcadjax.inference.checks.window import Surprises, Weights, Window
 from rcadjax.inference.problem.seen import Seen
+from rcadjax.inference.run import Run, Tuned
 from rcadjax.inference.search.climb import Climb
+from rcadjax.inference.search.state import Ascent, End, Peak, Search, Wave
 from rcadjax.inference.unadjusted.chains import Chains, Sums
+from rcadjax.inference.unadjusted.state import Known, Measuring, Stretch
 from rcadjax.results.outcome import Evidence, Outcome, Point, Weighed
 from rcadjax.results.outputs import Outputs
 from rcadjax.storage.records import Kind
 
 SCHEMA = {
     "run": Kind(
-        state.Run,
-        """stage tick steps num_evaluations num_warmup_evaluations search frame roughness origins
-        particles learning step_size measuring draws bias fingerprint invalid num_invalid
-        num_divergences obstacle remark seams seam_moves peaks scouting fruitless merged modes
-        evidence doubt caution outputs kept best unplanned planned_for seen""",
+        Run,
+        "state stage tick num_evaluations seen seams draws kept best failure unplanned fingerprint",
     ),
     "outcome": Kind(
         Outcome,
@@ -35,43 +35,58 @@ SCHEMA = {
     "outputs": Kind(Outputs, "values aux"),
     "evidence": Kind(Evidence, "value error remark"),
     "weighed": Kind(Weighed, "weights x separation"),
-    "peak": Kind(state.Peak, "centre axes level top height log_mass margin"),
-    "scouting": Kind(state.Scouting, "starts quiet u values at_rest novel fruitless"),
-    "mode": Kind(state.Mode, "centre axes warp odds level residual exhausted retry"),
     "point": Kind(Point, "x values"),
-    "seen": Kind(Seen, "highest walls"),
-    "fingerprint": Kind(state.Fingerprint, "u values"),
-    "search": Kind(state.Search, "climb first_value rounds since_turn turn_change resting"),
+    "seen": Kind(Seen, "highest walls invalid num_invalid num_divergences"),
+    "tuned": Kind(Tuned, "search frame step_size obstacle"),
+    "search": Kind(
+        Search,
+        """peaks noise origins ascent wave starts quiet finished seam_moves wasted steps planned_for
+        objection remark""",
+    ),
+    "ascent": Kind(Ascent, "climb first_value rounds since_turn turn_change resting"),
     "climb": Kind(
         Climb,
         """centre axes value precision noise limits radius gradient step change gain draws misfit
-        best_centre best_axes best_score stale""",
+        best_centre best_axes best_score stale reach""",
+    ),
+    "peak": Kind(Peak, "centre axes level top height log_mass margin"),
+    "wave": Kind(Wave, "waiting found repeats"),
+    "end": Kind(End, "u value at_rest"),
+    "learning": Kind(
+        Learning,
+        """search frame modes move particles outputs memory window steps warm_up next_trial time
+        obstacle""",
     ),
     "affine": Kind(Affine, "centre axes offset"),
-    "warp": Kind(Warp, "marginals linear flow turn"),
-    "marginals": Kind(Marginals, "bends log_tail skew log_scale"),
-    "linear": Kind(Linear, "shift log_scale mixing"),
-    "autoregressive": Kind(Autoregressive, "ridge log_scale shift anchor log_pull hidden rank"),
+    "mode": Kind(Mode, "centre axes warp odds family residual stalled next_trial has_had_hessians"),
+    "triangular": Kind(Triangular, "theta pull limits"),
+    "limits": Kind(Limits, "scale shape linear curve products knots pull mixing"),
+    "move": Kind(Move, "odds kicks coordinates"),
     "particles": Kind(Particles, "x y value"),
-    "learning": Kind(
-        state.Learning,
-        """warp memory window move level residual exhausted retry next_trial earlier_sums
-        earlier_sweeps time""",
-    ),
     "memory": Kind(Memory, "points values count cursor"),
     "window": Kind(
         Window,
         """sweeps typical proposed waiting ensemble missed renewed tried jumps sums squares
-        num_invalid invalid_x invalid_value weights surprises""",
+        num_invalid invalid_x invalid_value weights surprises earlier_sums earlier_sweeps""",
     ),
     "weights": Kind(Weights, "count log_sum log_sum_of_squares largest unreached"),
     "surprises": Kind(Surprises, "y excess"),
-    "move": Kind(state.Move, "odds kicks coordinates"),
     "measuring": Kind(
-        state.Measuring,
-        """chains recent unstable floor elapsed next_check recent_time earlier earlier_time
-        invalid_time time""",
+        Measuring,
+        "search frame step_size chains window exact floor evidence steps warm_up bias obstacle",
+    ),
+    "stretch": Kind(
+        Stretch,
+        "recent unstable elapsed next_check recent_time earlier earlier_time invalid_time time",
     ),
     "chains": Kind(Chains, "y velocity memory shadow shadow_velocity"),
     "sums": Kind(Sums, "position square score virial shadow"),
+    "fingerprint": Kind(Known, "u values"),
+    # The warp of version 2.
+    "warp": Kind(flow.Warp, "marginals linear flow turn"),
+    "marginals": Kind(Marginals, "bends log_tail skew log_scale"),
+    "linear": Kind(flow.Linear, "shift log_scale mixing"),
+    "autoregressive": Kind(
+        flow.Autoregressive, "ridge log_scale shift anchor log_pull hidden rank"
+    ),
 }

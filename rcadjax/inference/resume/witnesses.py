@@ -6,11 +6,13 @@ import numpy as np
 
 from rcadjax.density.host.audits import is_valid
 from rcadjax.frames import axes as linear
-from rcadjax.inference.checks import mixing as checks
-from rcadjax.inference.problem import roughness
+from rcadjax.inference.adapt.state import Learning
+from rcadjax.inference.problem import errors, roughness
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.problem.seen import joined
-from rcadjax.inference.state import Run
+from rcadjax.inference.run import Run
+from rcadjax.inference.search.state import Search
+from rcadjax.inference.unadjusted.state import Measuring
 from rcadjax.results.outcome import Point
 
 _SHARE, _FEWEST, _MOST = 0.008, 32, 1024  # of the run's evaluations are made again, within limits
@@ -22,14 +24,17 @@ _NO_MASS = 10.0  # in the log-density, below the lowest draw
 
 def _valid_points(problem: Problem, run: Run) -> Point | None:
     """The draws, or else the particles, or else the few points of an earlier stage."""
-    drawn = [Point(x, kept.values) for x, kept in zip(run.draws[:8], run.kept, strict=False)]
-    moving, few = None, None
-    if run.particles is not None and run.outputs is not None:
-        moving = Point(np.asarray(run.particles.x), run.outputs.values)
-    if run.fingerprint is not None:
-        u, values = run.fingerprint.u, run.fingerprint.values
-        few = Point(problem.positions(u), values - problem.bounds.constrain(u, np)[1])
-    for points in filter(None, (joined(*drawn), moving, joined(few, run.seen.highest))):
+    now, few = run.state, None
+    moving = (
+        Point(np.asarray(now.particles.x), now.outputs.values)
+        if isinstance(now, Learning)
+        else None
+    )
+    if known := now.exact if isinstance(now, Measuring) else run.fingerprint:
+        few = Point(
+            problem.positions(known.u), known.values - problem.bounds.constrain(known.u, np)[1]
+        )
+    for points in filter(None, (joined(*run.points[:8]), moving, joined(few, run.seen.highest))):
         if (valid := is_valid(points.values)).any():
             return points.rows(np.flatnonzero(valid)[: 8 * _MOST])
     return None
@@ -37,7 +42,9 @@ def _valid_points(problem: Problem, run: Run) -> Point | None:
 
 def _whitened(problem: Problem, run: Run, x: np.ndarray) -> np.ndarray:
     u = problem.bounds.unconstrain(x.astype(np.float64), np)
-    return u if run.frame is None else linear.shrink(u - run.frame.centre, run.frame.axes)
+    if isinstance(now := run.state, Search):
+        return u
+    return linear.shrink(u - now.frame.centre, now.frame.axes)
 
 
 def _by_turns(count: int, *orders: np.ndarray) -> list[int]:
@@ -77,7 +84,7 @@ def _opened(problem: Problem, run: Run, walls: Point, floor: float) -> str:
     opened, faults = is_valid(now), ~(walls.values < 0)
     if (opened & faults).any():
         share = np.mean(~((run.seen.walls or walls).values < 0))  # of the invalid points
-        trials = _FAILURES * run.num_evaluations / max(share * run.num_invalid, 1)
+        trials = _FAILURES * run.num_evaluations / max(share * run.seen.num_invalid, 1)
         x = np.resize(walls.x[opened & faults], (_FEWEST, problem.dimension))
         tries = (is_valid(_evaluate(problem, x)).all() for _ in range(1 + int(trials / _FEWEST)))
         opened &= ~faults | (trials <= 4 * _MOST and all(tries))
@@ -94,7 +101,7 @@ def _reshaped(problem: Problem, run: Run, then: Point, now: np.ndarray) -> str:
     features = np.hstack([y, y**2])
     scores = (features - features.mean(0)) / np.maximum(features.std(0), 1e-300)
     trend = np.abs((change - level) @ scores).max() / len(y)
-    chance = 0.5 + checks.significance(scores.shape[1]) * (2 / len(y)) ** 0.5
+    chance = 0.5 + errors.significance(scores.shape[1]) * (2 / len(y)) ** 0.5
 
     def is_plain(noise: float) -> bool:
         return bool(
@@ -103,15 +110,15 @@ def _reshaped(problem: Problem, run: Run, then: Point, now: np.ndarray) -> str:
             or trend > least + chance * noise
         )
 
-    noise = run.roughness if run.search is None else float(run.search.climb.noise)
+    noise = run.state.search.noise
     if not is_plain(noise):
         return ""
     # The model may be noisier at the worst points than where the run measured it.
     worst = np.argsort(-np.abs(change - level))[:4]
-    ways = problem.rng(0).standard_normal((len(worst), problem.dimension))
+    ways = problem.rng().standard_normal((len(worst), problem.dimension))
     u = roughness.lines(y[worst], ways)
-    if run.frame is not None:
-        u = run.frame.centre + run.frame.stretch(u)
+    if not isinstance(run.state, Search):
+        u = run.state.frame.centre + run.state.frame.stretch(u)
     lines = roughness.on_lines(_evaluate(problem, problem.positions(u)), swamping=True)
     return _changed(then, now, np.abs(change).argmax()) * is_plain(max(noise, lines.max()))
 
@@ -122,7 +129,7 @@ def difference(problem: Problem, run: Run) -> str:
         return ""
     count = int(np.clip(_SHARE * run.num_evaluations, _FEWEST, _MOST))
     middle, sd = valid.x.mean(0, np.float64), valid.x.std(0, np.float64) + 1e-30
-    if (walls := joined(run.invalid, run.seen.walls)) is not None:
+    if (walls := joined(run.seen.invalid, run.seen.walls)) is not None:
         walls = walls.rows(_all_round((walls.x - middle) / sd, nearest=True)[: count // 3])
         count -= len(walls.x)
     # A wall that has moved in cuts off the outermost points first.

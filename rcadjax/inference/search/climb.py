@@ -1,20 +1,19 @@
-"""A quasi-Newton climb on values alone, which learns the target's scales on its way to the mode.
+"""The climber: quasi-Newton on values alone, which learns the target's scales on its way up.
 
-Each round asks for two batches of points and is told their log-densities: a survey around the
-centre, then a line search. These are pure functions of NumPy or JAX arrays, with fixed shapes.
-Points are unconstrained, and a value that is not finite is given as -inf.
+A round is a survey around the centre, then a line search, each of which evaluates the points of
+any number of climbs in one batch. These are pure functions of NumPy or JAX arrays, with fixed
+shapes. Points are unconstrained, and a value that is not finite is given as -inf.
 
-A mode can be a poor guide, as in the neck of a funnel. So each round's Gaussian is scored by the
-mass that importance sampling finds under it, and the best is kept, which need not be the last.
+A mode can be a poor guide, as in the neck of a funnel. So a whole climb scores each round's
+Gaussian by the mass that importance sampling finds under it, and keeps the best.
 """
 
-import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rcadjax.base import AnyArray, namespace, node
+from rcadjax.base import AnyArray, Replaceable, namespace, node
 from rcadjax.frames import axes as linear
 from rcadjax.frames.lapack import never_batched
 from rcadjax.inference.problem import roughness
@@ -23,27 +22,23 @@ from rcadjax.inference.search import curvature
 Evaluate = Callable[[AnyArray], AnyArray]  # from rows of points to their log-densities
 
 NUM_DRAWS = 32
-FIRST_SURVEYS = 4  # the most spent on the scales at the start before a step is taken
-PATIENCE = 12  # rounds without a better Gaussian, or without a gain
-SETTLED = 0.5  # a log-change of the axes below which they count as unchanged
-READY_TO_TURN = 2.0  # the same, below which a whole Hessian can be taken along them
+LADDER = 0.5 ** np.arange(15)  # the lengths that a line search tries, as shares of the longest
 _AXES_AT_ONCE = 512
 _LUCKY = 2  # the draws of greatest weight, which are left out of a score
-_RUNGS = 15  # of the line search, each half the last
 _FIRST_LIMIT, _LARGEST_LIMIT = 2.0, 12.0  # on the change in the log of an axis's length
 _LOUDEST_NOISE = 100.0
 _TIE_BREAK = 1e-5  # far above the rounding of a Hessian in float64, and below any bend that counts
 
 
 @node
-class Climb:
+class Climb(Replaceable):
     centre: AnyArray
     axes: AnyArray  # scaled so that the log-density bends by about 1 along each
     value: AnyArray  # at the centre
     precision: AnyArray  # the relative rounding error of a value
     noise: AnyArray  # the sd of any noise in the values
     limits: AnyArray  # on each axis's next change, signed as its last change was
-    radius: AnyArray  # the longest next step, in spans
+    radius: AnyArray  # the longest next step, in sds or, if they are longer, in spans
     gradient: AnyArray  # of the log-density along the axes, at the last survey
     step: AnyArray  # along the axes: after a survey its best probe, and then the step taken
     change: AnyArray  # the largest log-change of an axis at the last survey
@@ -54,13 +49,14 @@ class Climb:
     best_axes: AnyArray
     best_score: AnyArray
     stale: AnyArray  # rounds since the best
+    reach: AnyArray = 1.0  # the shortest span. A long one sees the bulk, and a short one the top
 
     @property
     def span(self) -> AnyArray:
         """How many sds a probe must reach for its bend to stand clear of rounding and noise."""
         xp = namespace(self.value)
         error = xp.maximum(300 * self.precision * xp.abs(self.value), 30 * self.noise)
-        return xp.sqrt(xp.maximum(1, error))
+        return xp.sqrt(xp.maximum(self.reach**2, error))
 
     def at(self, steps: AnyArray) -> AnyArray:
         return self.centre[None] + linear.stretch(steps, self.axes)
@@ -88,21 +84,43 @@ def begin(centre: AnyArray, value: AnyArray, precision: float, draws: AnyArray) 
         best_axes=axes,
         best_score=zero - math.inf,
         stale=zero,
+        reach=zero + 1,
     )
 
 
-def probes(climb: Climb, indices: AnyArray) -> AnyArray:
-    """A span ahead along each of these axes, then a span behind."""
-    shifts = climb.span * linear.rows(climb.axes, indices)
-    return climb.centre[None] + namespace(shifts).concatenate([shifts, -shifts])
+def _together(evaluate: Evaluate, batches: Sequence[AnyArray]) -> AnyArray:
+    """A row of values for each of these equal batches."""
+    return evaluate(namespace(*batches).concatenate(batches)).reshape(len(batches), -1)
 
 
-def noise_lines(climb: Climb) -> AnyArray:
-    near = 0.3 * climb.draws[:2] / math.sqrt(len(climb.centre))
-    return climb.at(climb.span * roughness.lines(near, climb.draws[2:4]))
+def survey(evaluate: Evaluate, climbs: Sequence[Climb], central: bool = True) -> list[Climb]:
+    """Probe a span ahead along each axis and, if `central`, a span behind."""
+    xp, d, found = namespace(climbs[0].centre), len(climbs[0].centre), []
+    for group in np.array_split(np.arange(d), 1 + d // _AXES_AT_ONCE):
+        points = [
+            climb.centre[None] + side * climb.span * linear.rows(climb.axes, group)
+            for climb in climbs
+            for side in (1, -1)[: 1 + central]
+        ]
+        found.append(_together(evaluate, points))
+    sides = xp.concatenate(found, axis=1).reshape(len(climbs), -1, d)
+    read = _read_survey if central else _read_one_side
+    return [read(climb, *values) for climb, values in zip(climbs, sides, strict=True)]
 
 
-def read_survey(climb: Climb, ahead: AnyArray, behind: AnyArray, on_lines: AnyArray) -> Climb:
+def _read_one_side(climb: Climb, ahead: AnyArray) -> Climb:
+    """With no probe behind, every axis is taken to bend as the line of the last step did."""
+    xp, span = namespace(ahead), climb.span
+    ahead = xp.where(xp.isfinite(ahead), ahead, climb.value)
+    length = climb.step @ climb.step
+    bent = climb.step @ (climb.gradient - (ahead - climb.value) / span - span / 2)
+    # After a step that failed the axes shorten, and where the slope has not eased they lengthen.
+    bend = xp.where(length > 0, xp.where(bent > 0, bent / length, 1 / 4), 100)
+    bend = xp.where(xp.isinf(climb.gain), 1, bend)
+    return _read_survey(climb, ahead, 2 * climb.value - ahead - bend * span**2)
+
+
+def _read_survey(climb: Climb, ahead: AnyArray, behind: AnyArray) -> Climb:
     """Rescale the axes by the bends that the probes found, and turn them by BFGS."""
     xp, span = namespace(ahead, climb.value), climb.span
     gentle, bend = climb.value - xp.maximum(ahead, behind), 2 * climb.value - ahead - behind
@@ -136,69 +154,61 @@ def read_survey(climb: Climb, ahead: AnyArray, behind: AnyArray, on_lines: AnyAr
         v = xp.where(usable, (xp.sqrt(bent / length) * moved - lost) / bent, 0)
         axes, gradient = axes + xp.outer(v, s @ axes), gradient + v * (s @ gradient)
         probe = probe - s * (v @ probe) / (1 + v @ s)
+    limits = xp.where(wanted > 0, limit, -limit)
+    return climb.replace(axes=axes, limits=limits, gradient=gradient, step=probe, change=largest)
+
+
+def survey_with_noise(evaluate: Evaluate, climb: Climb) -> Climb:
+    """Two short lines of points also measure the noise, which sets the next span."""
+    xp, near = namespace(climb.centre), 0.3 * climb.draws[:2] / math.sqrt(len(climb.centre))
+    (seen,) = survey(evaluate, [climb])
+    on_lines = evaluate(climb.at(climb.span * roughness.lines(near, climb.draws[2:4])))
     noise = xp.minimum(roughness.on_lines(on_lines, swamping=True).min(), _LOUDEST_NOISE)
-    return dataclasses.replace(
-        climb,
-        axes=axes,
-        noise=xp.maximum(noise, climb.noise / 2),
-        limits=xp.where(wanted > 0, limit, -limit),
-        gradient=gradient,
-        step=probe,
-        change=largest,
-    )
-
-
-def survey(evaluate: Evaluate, climb: Climb) -> Climb:
-    xp, d = namespace(climb.centre), len(climb.centre)
-    groups = np.array_split(np.arange(d), 1 + d // _AXES_AT_ONCE)
-    sides = [evaluate(probes(climb, group)).reshape(2, -1) for group in groups]
-    ahead, behind = xp.concatenate(sides, axis=1)
-    return read_survey(climb, ahead, behind, evaluate(noise_lines(climb)))
+    return seen.replace(noise=xp.maximum(noise, climb.noise / 2))
 
 
 def stay(climb: Climb) -> Climb:
     """In place of a line search, so that the next survey is of the same centre."""
-    return dataclasses.replace(climb, step=0 * climb.step)
+    return climb.replace(step=0 * climb.step)
 
 
-def _steps(climb: Climb) -> AnyArray:
+def _steps(climb: Climb, ladder: np.ndarray) -> AnyArray:
     """Multiples of Newton's step, which lengthen gradually to keep clear of absurd points.
 
     The best probe is tried too. It leads off a saddle, and along a wall.
     """
     xp = namespace(climb.gradient)
-    top = xp.minimum(4, climb.radius * climb.span / (xp.linalg.norm(climb.gradient) + 1e-30))
-    ladder = xp.outer(top * 0.5 ** np.arange(_RUNGS, dtype=top.dtype), climb.gradient)
-    return xp.concatenate([ladder, climb.step[None]])
+    longest = climb.radius * xp.maximum(climb.span, 1)
+    top = xp.minimum(4, longest / (xp.linalg.norm(climb.gradient) + 1e-30))
+    return xp.concatenate(
+        [xp.outer(top * ladder.astype(top.dtype), climb.gradient), climb.step[None]]
+    )
 
 
-def steps(climb: Climb) -> AnyArray:
-    return climb.at(_steps(climb))
-
-
-def read_steps(climb: Climb, tried: AnyArray) -> Climb:
+def _read_steps(climb: Climb, steps: AnyArray, tried: AnyArray) -> Climb:
     xp = namespace(tried, climb.value)
     best = xp.argmax(tried)
     gain = xp.maximum(tried[best] - climb.value, 0)
-    step = xp.where(gain > 0, _steps(climb)[best], 0)
-    return dataclasses.replace(
-        climb,
+    step = xp.where(gain > 0, steps[best], 0)
+    return climb.replace(
         centre=climb.at(step[None])[0],
         value=xp.maximum(tried[best], climb.value),
-        radius=xp.maximum(climb.radius, 3 * xp.linalg.norm(step) / climb.span),
+        radius=xp.maximum(climb.radius, 3 * xp.linalg.norm(step) / xp.maximum(climb.span, 1)),
         step=step,
         gain=gain,
     )
 
 
-def line_search(climb: Climb) -> AnyArray:
-    """The steps to try, and then draws from the present Gaussian."""
-    return climb.at(namespace(climb.step).concatenate([_steps(climb), climb.draws]))
+def line_search(evaluate: Evaluate, climbs: Sequence[Climb], ladder: np.ndarray) -> list[Climb]:
+    steps = [_steps(climb, ladder) for climb in climbs]
+    tried = _together(evaluate, list(map(Climb.at, climbs, steps)))
+    return list(map(_read_steps, climbs, steps, tried))
 
 
-def read_line_search(climb: Climb, values: AnyArray) -> Climb:
-    xp = namespace(values, climb.value)
-    tried, drawn = values[: _RUNGS + 1], values[_RUNGS + 1 :]
+def line_search_with_score(evaluate: Evaluate, climb: Climb) -> Climb:
+    """Draws from the present Gaussian also find the mass under it."""
+    xp, steps = namespace(climb.value), _steps(climb, LADDER)
+    tried, drawn = xp.split(evaluate(climb.at(xp.concatenate([steps, climb.draws]))), [len(steps)])
     weights = xp.sort(drawn + (climb.draws**2).sum(1) / 2)[::-1]
     count = xp.isfinite(weights).sum()
     upper, lower = (weights[(count * share) // 4] for share in (1, 3))
@@ -206,12 +216,11 @@ def read_line_search(climb: Climb, values: AnyArray) -> Climb:
     usual = weights[_LUCKY:]
     score = usual[0] + xp.log(xp.exp(usual - usual[0]).sum()) + linear.log_volume(climb.axes)
     score = xp.where(count > _LUCKY, score, -math.inf)
-    moved = read_steps(climb, tried)
+    moved = _read_steps(climb, steps, tried)
     # At a mode, a later Gaussian is preferred unless it is worse by more than noise.
     noise = 0.2 + xp.minimum(misfit / 3, math.sqrt(len(climb.step)) / 6)
     keep = ~(score < climb.best_score - xp.where(moved.gain + climb.gain < 1, noise, 0))
-    return dataclasses.replace(
-        moved,
+    return moved.replace(
         misfit=misfit,
         best_centre=xp.where(keep, climb.centre, climb.best_centre),
         best_axes=xp.where(keep, climb.axes, climb.best_axes),
@@ -237,8 +246,7 @@ def turn(evaluate: Evaluate, climb: Climb) -> Climb:
     # The floor lets one turn lengthen an axis a hundredfold. The next survey measures it afresh.
     values = (vectors * (hessian @ vectors)).sum(0)
     lengths = xp.clip(xp.abs(values), 1e-4, 1e4) ** -0.5
-    return dataclasses.replace(
-        stay(climb),
+    return stay(climb).replace(
         axes=(vectors * lengths[None]).T @ climb.axes,
         limits=0 * climb.limits + _FIRST_LIMIT,
         change=xp.abs(xp.log(lengths)).max(),
@@ -246,5 +254,5 @@ def turn(evaluate: Evaluate, climb: Climb) -> Climb:
 
 
 def round_cost(d: int) -> int:
-    """The evaluations in a survey and a line search."""
-    return 2 * d + 2 * roughness.POINTS + _RUNGS + 1 + NUM_DRAWS
+    """The evaluations in a round of a whole climb."""
+    return 2 * d + 2 * roughness.POINTS + len(LADDER) + 1 + NUM_DRAWS

@@ -1,4 +1,4 @@
-"""A few climbs of a fixed length, in turn, each from where the earlier ones explain least."""
+"""The search of `fit`: a few climbs in turn, each from where the earlier ones explain least."""
 
 from typing import NamedTuple
 
@@ -7,17 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from rcadjax import loops
-from rcadjax.base import Array, T
+from rcadjax.base import Array
 from rcadjax.frames import axes as linear
 from rcadjax.frames.bounds import Bounds
 from rcadjax.frames.lapack import never_batched
+from rcadjax.inference.search import ascent, scatter
 from rcadjax.inference.search import climb as climbs
-from rcadjax.inference.search import scatter
-from rcadjax.inference.search.climb import Climb, Evaluate
+from rcadjax.inference.search.climb import Evaluate
 
 NUM_CLIMBS = 4
 _POOL = 256  # points from which each later climb's start is chosen
-_SHORTEST_LEG, _LONGEST_LEG = 3, 16  # rounds between two Hessians
 
 
 class Peaks(NamedTuple):
@@ -44,7 +43,7 @@ class Peaks(NamedTuple):
 
 
 @never_batched
-def _invert(axes: Array) -> tuple[Array, Array]:
+def invert(axes: Array) -> tuple[Array, Array]:
     """The inverse and the log-volume, from one factorisation that serves all later stages."""
     if axes.ndim == 1:
         return 1 / axes, linear.log_volume(axes)
@@ -52,40 +51,6 @@ def _invert(axes: Array) -> tuple[Array, Array]:
     factors = jax.scipy.linalg.lu_factor(axes / scale[None])
     inverse = jax.scipy.linalg.lu_solve(factors, jnp.eye(len(axes), dtype=axes.dtype))
     return inverse / scale[:, None], (jnp.log(scale) + jnp.log(jnp.abs(jnp.diag(factors[0])))).sum()
-
-
-def choose(condition: Array, chosen: T, other: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
-def leg_length(d: int) -> int:
-    """A Hessian costs d^2, so it waits until the rounds since the last have cost about as much."""
-    return int(np.clip(d * d // (2 * d + 64), _SHORTEST_LEG, _LONGEST_LEG))
-
-
-def _climb(evaluate: Evaluate, climb: Climb, legs: int) -> Climb:
-    d = len(climb.centre)
-
-    def onward(climb: Climb, after: Climb) -> Climb:
-        """A climb that has ended is held still, and so is one that would overflow."""
-        sound = jnp.isfinite(after.axes).all() & jnp.isfinite(after.centre).all()
-        return choose(sound & (climb.stale < climbs.PATIENCE), after, climb)
-
-    def one_round(climb: Climb, number: Array) -> tuple[Climb, None]:
-        seen = climbs.survey(evaluate, climb)
-        moved = climbs.read_line_search(seen, evaluate(climbs.line_search(seen)))
-        early = (number < climbs.FIRST_SURVEYS) & (seen.change > climbs.SETTLED)
-        return onward(climb, choose(early & jnp.isinf(seen.gain), climbs.stay(seen), moved)), None
-
-    def leg(climb: Climb, numbers: Array) -> tuple[Climb, None]:
-        if 1 < d <= linear.DENSE_LIMIT:
-            turned = climbs.turn(evaluate, climb)
-            climb = onward(climb, choose(climb.change < climbs.READY_TO_TURN, turned, climb))
-        return loops.scan(one_round, climb, numbers)[0], None
-
-    return loops.scan(
-        leg, climb, np.arange(legs * leg_length(d), dtype=np.int32).reshape(legs, -1)
-    )[0]
 
 
 def _pool(key: Array, bounds: Bounds, start: Array, centre: Array, axes: Array) -> Array:
@@ -121,10 +86,10 @@ def search(key: Array, evaluate: Evaluate, bounds: Bounds, start: Array, legs: i
         dull = jnp.where(number % 2 == 0, *scatter.dullness(peaks.level.max(), predicted, values))
         row = jnp.where(number == 0, _POOL - 1, jnp.nan_to_num(dull, nan=jnp.inf).argmin())
         climb = climbs.begin(points[row], values[row], precision, draws)
-        climb = _climb(evaluate, climb, legs)
+        climb = ascent.fixed(evaluate, climb, legs)
         level = evaluate(climb.best_centre[None])[0]
         score = jnp.where(jnp.isfinite(climb.best_score), climb.best_score, -jnp.inf)
-        found = Peaks(climb.best_centre, climb.best_axes, level, score, *_invert(climb.best_axes))
+        found = Peaks(climb.best_centre, climb.best_axes, level, score, *invert(climb.best_axes))
         return jax.tree.map(lambda leaf, new: leaf.at[number].set(new), peaks, found), None
 
     blanks = jax.tree.map(lambda leaf: jnp.stack([leaf] * NUM_CLIMBS), blank)
@@ -133,5 +98,4 @@ def search(key: Array, evaluate: Evaluate, bounds: Bounds, start: Array, legs: i
 
 def cost(d: int, legs: int) -> int:
     """The evaluations in a `search`."""
-    hessian = d * (d + 1) + 1 if 1 < d <= linear.DENSE_LIMIT else 0
-    return NUM_CLIMBS * (_POOL + 1 + legs * (hessian + leg_length(d) * climbs.round_cost(d)))
+    return NUM_CLIMBS * (_POOL + 1 + ascent.fixed_cost(d, legs))

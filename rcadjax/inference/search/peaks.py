@@ -1,21 +1,19 @@
 """The maxima found so far: whether a point belongs to one, and which have mass enough to keep."""
 
-import dataclasses
-
 import numpy as np
 
 from rcadjax.frames import axes as linear
-from rcadjax.inference.problem.problem import Problem
+from rcadjax.inference.problem.problem import Problem, Unconverged
 from rcadjax.inference.search import ascent
-from rcadjax.inference.search import climb as climbs
-from rcadjax.inference.search.climb import Climb
-from rcadjax.inference.state import Peak, Run, Search
+from rcadjax.inference.search.state import Ascent, Peak, Search
 
 MOST_MODES = 64
 _VALLEY = 2.0  # a dip in the log-density that parts two modes. Moves cross a shallower one
 _STATIONS = np.array([0.02, 0.08, 0.2, 0.35, 0.5, 0.75, 1])  # on the way from a point to a peak
+_NEAREST = 8.0  # sds from a peak, within which the last station lies however far the point is
 _NEGLIGIBLE = 10.0  # in log-mass, below the heaviest
 _WIDEST = 1e3  # how many times wider than the heaviest a mode may be, in each unbounded direction
+_SUMMIT_ROUNDS, _SUMMIT_GAIN = 60, 0.003
 _FLOOR = -1e30
 
 
@@ -31,7 +29,8 @@ def dips(
     """The deepest valley on the line from each row of `a` to that of `b`, with those axes."""
     sds = [np.linalg.norm(linear.shrink(way, own)) for way, own in zip(b - a, axes, strict=True)]
     # Seen from far away, the valley around a narrow peak is all in the last stretch.
-    late = 1 - np.maximum(sds, 1)[:, None] ** np.array([-1 / 3, -2 / 3])
+    far = np.maximum(sds, 1)[:, None]
+    late = 1 - np.minimum(far ** np.array([2 / 3, 1 / 3]), [np.inf, _NEAREST]) / far
     shares = np.sort(np.hstack([np.tile(_STATIONS, (len(a), 1)), late]), axis=1)
     stations = a[:, None] + shares[..., None] * (b - a)[:, None]
     values = problem.evaluate(stations.reshape(-1, a.shape[1])).reshape(len(a), -1)
@@ -42,12 +41,11 @@ def dips(
     return (np.minimum(behind, ahead) - profile - rounding).max(1)
 
 
-def homes(
-    problem: Problem, peaks: tuple[Peak, ...], u: np.ndarray, values: np.ndarray, noise: float
-) -> np.ndarray:
-    """For each point, the nearest peak if no valley lies between them, or else -1."""
+def is_new(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each point, whether a valley lies between it and the nearest peak."""
     if not len(u):
-        return np.zeros(0, int)
+        return np.zeros(0, bool)
+    peaks, deepest = search.peaks, _VALLEY + 5 * search.noise
     nearest = log_gaussians(peaks, u).argmax(0)
     parted = np.ones(len(u), bool)
     # The top may lie apart from the bulk, as in the neck of a funnel.
@@ -56,11 +54,11 @@ def homes(
         if len(rows := np.flatnonzero(parted & worthwhile)):
             ends = np.array([getattr(peaks[i], end) for i in nearest[rows]])
             axes = [peaks[i].axes for i in nearest[rows]]
-            parted[rows] = dips(problem, u[rows], values[rows], ends, axes) > _VALLEY + 5 * noise
+            parted[rows] = dips(problem, u[rows], values[rows], ends, axes) > deepest
     # A climb that only stalled may have left a peak of no mass on the slope of a true mode.
     kept = massive(peaks)
     outdone = values > [np.inf if peaks[i] in kept else peaks[i].height + 1 for i in nearest]
-    return np.where(parted | outdone, -1, nearest)
+    return parted | outdone
 
 
 def heaviest(peaks: tuple[Peak, ...]) -> Peak:
@@ -81,56 +79,52 @@ def too_low_for_any_width(problem: Problem, peaks: tuple[Peak, ...], height: flo
     return bool(height + np.log(widths).sum() < best.log_mass - _NEGLIGIBLE)
 
 
-def minor(peaks: tuple[Peak, ...], u: np.ndarray, height: float) -> Peak:
-    """A maximum of no mass, kept so that the search knows it again."""
-    return Peak(u, linear.spread(heaviest(peaks).axes), height, u, height, -np.inf, 0.0)
+def with_minor(search: Search, u: np.ndarray, height: float) -> Search:
+    """Add a maximum of no mass, so that the search knows it again."""
+    peak = Peak(u, linear.spread(heaviest(search.peaks).axes), height, u, height, -np.inf, 0.0)
+    return search.replace(peaks=(*search.peaks, peak))
 
 
-def _climb_from(problem: Problem, run: Run, u: np.ndarray, value: float, axes: np.ndarray) -> Climb:
-    draws = problem.rng(run.tick).standard_normal((climbs.NUM_DRAWS, problem.dimension))
-    climb = climbs.begin(u, np.float64(value), problem.precision, draws)
-    return dataclasses.replace(climb, axes=axes)
-
-
-def _at_summit(problem: Problem, run: Run, peak: Peak) -> Peak:
+def _at_summit(problem: Problem, peak: Peak) -> Peak:
     """A climb ends once its Gaussian stops improving, which may be partway along a curved ridge."""
-    climb = ascent.summit(problem, _climb_from(problem, run, peak.top, peak.height, peak.axes))
-    return dataclasses.replace(peak, top=climb.centre, height=float(climb.value))
+    climb = ascent.begin(problem, peak.top, peak.height, peak.axes)
+    climb = ascent.summit(problem.evaluate, climb, _SUMMIT_ROUNDS, _SUMMIT_GAIN)
+    return peak.replace(top=climb.centre, height=float(climb.value))
 
 
-def _is_known(problem: Problem, run: Run, peak: Peak) -> bool:
+def _is_known(problem: Problem, search: Search, peak: Peak) -> bool:
     ends, values = np.array([peak.top, peak.centre]), np.array([peak.height, peak.level])
-    return bool(homes(problem, run.peaks, ends, values, run.roughness).max() >= 0)
+    return not is_new(problem, search, ends, values).all()
 
 
-def admit(problem: Problem, run: Run, u: np.ndarray, value: float) -> Run:
+def admit(problem: Problem, search: Search, u: np.ndarray, value: float) -> Search:
     """Climb from a point to its mode, and add that to the peaks if it is new."""
-    kept = massive(run.peaks)
+    kept = massive(search.peaks)
     axes = kept[log_gaussians(kept, u[None]).argmax()].axes
-    search, ending = Search(_climb_from(problem, run, u, value, axes), value), None
-    while ending is None:
-        search, ending = ascent.advance(problem, search)
-    peak = ascent.peak(problem, search.climb)
-    if fault := ending.fault or ascent.degenerate(problem, peak.axes):
-        if peak.height > max(one.height for one in run.peaks):
-            run = run.replace(
-                doubt=f"far from the draws, {fault}. If the model does not hold out there, give "
-                "`bounds`, or turn the search off with `num_starts=1`"
+    now = Ascent(ascent.begin(problem, u, value, axes), kept[0].height)
+    try:
+        while not isinstance(peak := ascent.advance(problem, now), Peak):
+            now = peak
+    except Unconverged as fault:
+        if now.climb.value > max(one.height for one in search.peaks):
+            search = search.replace(
+                objection=f"far from the draws, {fault}. If the model does not hold out there, "
+                "give `bounds`, or turn the search off with `num_starts=1`"
             )
-        return run.replace(peaks=(*run.peaks, minor(run.peaks, u, value)))
-    if _is_known(problem, run, peak):
-        return run
-    if peak in massive((*run.peaks, peak)):
-        peak = _at_summit(problem, run, peak)
+        return with_minor(search, u, value)
+    if _is_known(problem, search, peak):
+        return search
+    if peak in massive((*search.peaks, peak)):
+        peak = _at_summit(problem, peak)
         if len(kept) == 1:  # the first peak had no rival until now
-            raised = (_at_summit(problem, run, one) if one in kept else one for one in run.peaks)
-            run = run.replace(peaks=tuple(raised))
-        if _is_known(problem, run, peak):
-            return run
-    return run.replace(peaks=(*run.peaks, peak))
+            raised = (_at_summit(problem, one) if one in kept else one for one in search.peaks)
+            search = search.replace(peaks=tuple(raised))
+        if _is_known(problem, search, peak):
+            return search
+    return search.replace(peaks=(*search.peaks, peak))
 
 
-def has_new_mode(before: Run, after: Run) -> bool:
+def has_new_mode(before: Search, after: Search) -> bool:
     return len(after.peaks) > len(before.peaks) and after.peaks[-1] in massive(after.peaks)
 
 
@@ -159,3 +153,15 @@ def draws(peaks: tuple[Peak, ...], count: int, rng: np.random.Generator) -> np.n
 def in_negligible_mode(peaks: tuple[Peak, ...], u: np.ndarray) -> np.ndarray:
     kept = massive(peaks)
     return np.array([peak not in kept for peak in peaks])[log_gaussians(peaks, u).argmax(0)]
+
+
+def for_frames(problem: Problem, search: Search) -> tuple[Peak, ...]:
+    """Those that the particles must cover. A named method may leave out what `tolerance` allows."""
+    kept = massive(search.peaks)
+    odds = shares(kept) * np.exp([peak.margin for peak in kept])
+    least = 0 if problem.method == "auto" else problem.tolerance / 2
+    return tuple(peak for peak, chance in zip(kept, odds, strict=True) if chance >= least)
+
+
+def share_a_frame(problem: Problem, search: Search) -> bool:
+    return len(for_frames(problem, search)) > (MOST_MODES if problem.method == "auto" else 1)

@@ -7,7 +7,7 @@ from rcadjax.frames import axes as linear
 from rcadjax.frames.bounds import Bounds
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search import peaks as known
-from rcadjax.inference.state import Peak
+from rcadjax.inference.search.state import Peak
 
 _POOL = 256  # points of each kind
 _MOST_GIVEN = 1024

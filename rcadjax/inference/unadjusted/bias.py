@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rcadjax.inference.checks import mixing as checks
+from rcadjax.inference.problem import errors
 from rcadjax.inference.unadjusted.chains import Sums
 
 
@@ -16,7 +16,7 @@ def drift(earlier: Sums, recent: Sums) -> np.ndarray:
     moved = recent.position - earlier.position
     widened = recent.square - earlier.square - 2 * centre * moved
     changes = moved / np.sqrt(variance), widened / (2 * variance), recent.score / 2
-    return np.max([checks.excess(change) for change in changes], axis=0)
+    return np.max([errors.excess(change) for change in changes], axis=0)
 
 
 def estimate(means: Sums, shadow_variance: float) -> tuple[np.ndarray, np.ndarray]:

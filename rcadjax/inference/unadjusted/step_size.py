@@ -6,9 +6,9 @@ import math
 import numpy as np
 
 from rcadjax import theory
+from rcadjax.frames.affine import Affine
 from rcadjax.inference.problem import roughness
 from rcadjax.inference.problem.problem import Problem
-from rcadjax.inference.state import Run
 from rcadjax.kernels.coordinates import Uniform
 from rcadjax.kernels.dynamics import Overdamped, Underdamped
 from rcadjax.kernels.estimators.full import Full
@@ -21,7 +21,7 @@ METHODS = ("rcad_o", "rcad_u", "rcd_o", "rcd_u", "lmc_o", "lmc_u")
 _UNSTABLE = 10.0  # a kick h F of this many standard deviations is a divergence
 
 
-def sampler(problem: Problem, run: Run) -> Sampler:
+def sampler(problem: Problem, frame: Affine, step_size: float, noise: float) -> Sampler:
     """Whitening makes every frequency about 1, so gamma is 1. The friction is the paper's."""
     name, kind = problem.method.split("_")
     return Sampler(
@@ -29,11 +29,11 @@ def sampler(problem: Problem, run: Run) -> Sampler:
         estimator={"lmc": Full(), "rcd": Rcd(Uniform()), "rcad": Rcad(Uniform())}[name],
         dynamics=Overdamped() if kind == "o" else Underdamped(1.0, 2.0),
         noise=Gaussian(),
-        step_size=run.step_size,
-        fd_step=roughness.difference(run.roughness, problem.tolerance)[0],
+        step_size=step_size,
+        fd_step=roughness.difference(noise, problem.tolerance)[0],
         surrogate=problem.surrogate,
-        frame=run.frame,
-        flux_limit=_UNSTABLE / run.step_size,
+        frame=frame,
+        flux_limit=_UNSTABLE / step_size,
     )
 
 

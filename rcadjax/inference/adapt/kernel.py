@@ -1,0 +1,90 @@
+"""The exact kernel as `sample` runs it: the sampler that a state stands for, and one sweep."""
+
+import jax
+import numpy as np
+
+from rcadjax.ensemble.devices import platform
+from rcadjax.frames.affine import Affine
+from rcadjax.frames.maps import Identity, Map
+from rcadjax.frames.mixture import Mixture
+from rcadjax.inference.adapt import mixture, sweep
+from rcadjax.inference.adapt.state import Learning, Move
+from rcadjax.inference.checks.window import Window
+from rcadjax.inference.problem import roughness
+from rcadjax.inference.problem.problem import Problem
+from rcadjax.kernels.coordinates import Uniform
+from rcadjax.kernels.dynamics import Hamiltonian
+from rcadjax.kernels.estimators.base import NoDifferences
+from rcadjax.kernels.estimators.rcd import Rcd
+from rcadjax.kernels.metropolis import Metropolis
+from rcadjax.kernels.noise import Gaussian
+from rcadjax.kernels.sampler import Sampler
+from rcadjax.results.outcome import Point
+
+
+def build(
+    problem: Problem, frame: Affine, warp: Map | Mixture, move: Move, noise: float
+) -> Sampler:
+    fd_step, one_sided = roughness.difference(noise, problem.tolerance)
+    return Sampler(
+        density=problem.density,
+        estimator=Rcd(Uniform(move.coordinates)) if move.coordinates else NoDifferences(),
+        dynamics=Hamiltonian(move.kicks),
+        noise=Gaussian(),
+        step_size=sweep.QUARTER_TURN,
+        fd_step=fd_step,
+        surrogate=problem.surrogate if move.kicks and not move.coordinates else None,
+        frame=frame,
+        one_sided=one_sided and bool(move.coordinates),
+        warp=warp,
+        metropolis=Metropolis(move.odds.astype(problem.layout.dtype)),
+    )
+
+
+def sampler(problem: Problem, now: Learning) -> Sampler:
+    """Until it is fitted the warp is the identity, and leaving it out saves compiling it."""
+    modes = now.modes if now.is_fitted else [mode.replace(warp=Identity()) for mode in now.modes]
+    return build(problem, now.frame, mixture.warp(now.frame, modes), now.move, now.search.noise)
+
+
+def cost(problem: Problem, now: Learning) -> int:
+    """The evaluations in one move."""
+    lines, one_sided = (
+        now.move.coordinates,
+        roughness.difference(now.search.noise, problem.tolerance)[1],
+    )
+    return 1 + now.move.kicks * (lines + bool(lines) if one_sided else 2 * lines)
+
+
+def empty_window(problem: Problem, count: int) -> Window:
+    return Window.empty(count, problem.num_learners, problem.dimension, problem.layout.dtype)
+
+
+def reopen(problem: Problem, now: Learning) -> Learning:
+    return now.replace(window=empty_window(problem, len(now.particles.y)))
+
+
+def take_sweep(problem: Problem, now: Learning) -> Learning:
+    """Move every particle once."""
+    kernel, each, step = sampler(problem, now), cost(problem, now), np.int32(now.steps)
+    problem.require(each * len(now.particles.y))
+    if now.move.kicks:
+        task = sweep.Trajectories(kernel, problem.root, step, problem.layout)
+        moves = problem.map(task, now.frame, now.particles, each - 1)
+    else:
+        propose = problem.jit(sweep.propose)
+        moves = propose(kernel.metropolis, kernel.warp, now.particles, problem.root, step)
+    x, values, offered = problem.evaluate_ensemble(now.frame, moves.proposal.y)
+    results = now.particles, moves, x, values, now.memory, now.window, not now.move.kicks
+    if problem.mesh is not None and platform(problem.mesh) == "cpu":
+        # XLA starts several gathers at once, and CPU devices may then wait on each other for ever.
+        particles, memory, window, accepted = problem.on_one_device(sweep.settle, *results)
+        particles = problem.place(particles)
+    else:
+        particles, memory, window, accepted = problem.jit(sweep.settle)(*results)
+    count, x, value = jax.device_get((window.num_invalid, window.invalid_x, window.invalid_value))
+    problem.seen = problem.seen.meeting(int(count), Point(x[None], value[None]))
+    outputs = now.outputs.updated(np.asarray(accepted), offered)
+    return now.replace(
+        particles=particles, outputs=outputs, memory=memory, window=window, steps=now.steps + 1
+    )

@@ -1,0 +1,137 @@
+"""Refit one mode's frame to its evaluations, and try other frames while it fits poorly."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from rcadjax.base import AnyArray
+from rcadjax.frames import axes as linear
+from rcadjax.frames import fitting
+from rcadjax.frames.affine import Affine
+from rcadjax.frames.fitting import Stage
+from rcadjax.frames.memory import Memory
+from rcadjax.frames.newton import WILD
+from rcadjax.frames.triangular import FULL, Term, Triangular
+from rcadjax.inference.adapt.frames import FRAMES
+from rcadjax.inference.adapt.frames.base import LINEAR, Cloud, Gaussian
+from rcadjax.inference.adapt.state import Learning, Mode
+from rcadjax.inference.problem.problem import Problem
+from rcadjax.inference.search import curvature
+
+_TRIAL_STEPS, _STEPS = 8, 16  # of Gauss-Newton: for each start, and for a frame that is chosen
+_PROGRESS = 0.7  # a fit that cuts the residual by less has stalled
+_EXACT = 0.03  # a residual at which a curved frame needs no rival
+_COSTLY = 64  # coordinates, beyond which a fit gets half as many steps
+_WORTH = 0.85  # another frame must cut it to this share
+# The residual for each coordinate, summed in squares, below which curves are not tried. It shrinks
+# once the run has taken so many sweeps.
+_NEAR_GAUSSIAN, _PATIENCE = 0.09, 10
+
+
+class Evaluations(NamedTuple):
+    """Those that one mode is fitted to, in the coordinates y of `frame`."""
+
+    frame: Affine
+    memory: Memory
+    y: AnyArray  # the particles
+    values: AnyArray
+
+    def along(self, problem: Problem, centre: np.ndarray, axes: np.ndarray) -> "Evaluations":
+        """The same, in the coordinates of another affine frame."""
+        old, new = self.frame, problem.affine(centre, axes, self.frame.offset)
+        if (old.centre == new.centre).all() and (old.axes == new.axes).all():
+            return self
+        wide = new.axes.astype(np.float64)
+        shift = linear.shrink(old.centre.astype(np.float64) - new.centre, wide)
+        change = linear.shrink(old.axes.astype(np.float64), wide)
+        points, y = (
+            (linear.stretch(np.asarray(rows), change) + shift).astype(problem.layout.dtype)
+            for rows in (self.memory.points, self.y)
+        )
+        return Evaluations(new, self.memory.replace(points=points), y, self.values)
+
+    @property
+    def are_enough(self) -> bool:
+        """To determine a Gaussian."""
+        d = self.y.shape[1]
+        unknowns = d * (d + 3) // 2 if d <= 64 else 6 * d
+        return int(self.memory.count) >= min(1.5 * unknowns, len(self.memory.values))
+
+
+def of(now: Learning) -> Evaluations:
+    return Evaluations(now.frame, now.memory, now.particles.y, now.particles.value)
+
+
+def unfitted(problem: Problem, centre: np.ndarray, axes: np.ndarray, pull: float = 0) -> Mode:
+    dtype = problem.layout.dtype
+    centre, axes = (array.astype(dtype).astype(np.float64) for array in (centre, axes))
+    return Mode(centre, axes, Triangular.identity(FULL, problem.dimension, dtype, pull))
+
+
+def is_curved(mode: Mode) -> bool:
+    return mode.family in FRAMES and Term.STRETCH in FRAMES[mode.family].terms
+
+
+def _fitted(problem: Problem, mode: Mode, data: Evaluations, stage: Stage) -> Mode:
+    steps = stage.most_steps // (1 if problem.dimension <= _COSTLY else 2)
+    traced = Stage(np.int32(stage.terms), np.int32(steps), np.bool_(stage.by_likelihood))
+    local = data.along(problem, mode.centre, mode.axes)
+    warp, residual = problem.on_one_device(fitting.fit, mode.warp, *local[1:], traced)
+    if stage.terms != LINEAR:
+        return mode.replace(warp=warp, residual=float(residual))
+    shift, change = warp.affine(problem.dimension)  # which the axes take over
+    centre, axes = mode.centre + linear.stretch(shift, mode.axes), linear.rescale(change, mode.axes)
+    return unfitted(problem, centre, axes).replace(family=mode.family, residual=float(residual))
+
+
+def _challenger(problem: Problem, family: str, cloud: Cloud, data: Evaluations) -> Mode | None:
+    frame = FRAMES[family]
+    trials = [
+        unfitted(problem, *start, frame.pull).replace(family=family)
+        for start in frame.starts(cloud)
+    ]
+    if frame.first or len(trials) > 1:
+        stage = frame.first or Stage(frame.terms, _TRIAL_STEPS)
+        trials = [_fitted(problem, trial, data, stage) for trial in trials]
+    best = min(trials, key=lambda trial: trial.residual, default=None)
+    return best and _fitted(problem, best, data, Stage(frame.terms, _STEPS))
+
+
+def _hessians(problem: Problem, now: Learning, axes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    error = problem.precision * (abs(now.frame.offset) + problem.dimension) + now.search.noise
+    length = curvature.difference_length(np.float64(error), problem.dimension)
+    return np.stack([curvature.hessian(problem.evaluate, u, axes, length) for u in points])
+
+
+def refit(problem: Problem, now: Learning, before: Mode, data: Evaluations) -> Mode:
+    d, names = problem.dimension, list(FRAMES)
+    mode = before.replace(family=before.family or names[0])
+    mode = _fitted(problem, mode, data, Stage(FRAMES[mode.family].terms, _STEPS))
+    if problem.method != "auto" or not mode.residual < WILD:
+        return before.fitted_as(mode, _PROGRESS)
+
+    # Hessians that cost more than a sweep are taken once, when fits have stopped gaining.
+    last_resort = mode.residual > _PROGRESS * before.residual and not before.has_had_hessians
+    offered = last_resort or 3 * d * d < problem.num_learners
+    due = now.steps >= before.next_trial
+    near = _NEAR_GAUSSIAN * d**0.5 * min(1, _PATIENCE / now.steps)
+    particles = data.frame.centre + data.frame.stretch(
+        np.asarray(data.y[: problem.num_learners], float)
+    )
+    for family, frame in FRAMES.items():
+        if Term.STRETCH in frame.terms:
+            worthwhile = (
+                due and before.family and mode.residual > (_EXACT if is_curved(mode) else near)
+            )
+        else:
+            worthwhile = (due or last_resort) and names.index(family) > names.index(mode.family)
+        hessians = functools.partial(_hessians, problem, now, mode.axes) if offered else None
+        cloud = Cloud(Gaussian(mode.centre, mode.axes), particles, hessians)
+        other = _challenger(problem, family, cloud, data) if worthwhile else None
+        if other and other.residual < mode.residual * (_WORTH if is_curved(other) else 1):
+            mode = other
+    return before.fitted_as(mode, _PROGRESS).replace(
+        has_had_hessians=before.has_had_hessians or last_resort,
+        next_trial=2 * now.steps if due else before.next_trial,
+    )

@@ -1,0 +1,62 @@
+"""All that `sample` knows between two pieces of work. This is what a checkpoint holds."""
+
+import dataclasses
+import enum
+
+import numpy as np
+
+from rcadjax.base import Replaceable
+from rcadjax.frames.affine import Affine
+from rcadjax.inference.adapt.state import Learning
+from rcadjax.inference.problem.seen import Seen
+from rcadjax.inference.search.state import Search
+from rcadjax.inference.unadjusted.state import Known, Measuring
+from rcadjax.results.outcome import Point
+from rcadjax.results.outputs import Outputs
+
+
+class Stage(enum.StrEnum):
+    """A checkpoint holds these values."""
+
+    CLIMB = "finding the mode"
+    SEARCH = "looking for other modes"
+    LEARN = "learning the frame"  # and checking it, each time that it is held fixed
+    MEASURE = "measuring the bias"  # of one of the paper's samplers
+    BEST = "finding the best fit"  # after the first draw
+    DRAW = "drawing"
+    DONE = "done"
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuned:
+    """A finished run from format version 1, which kept no state that today's stages can take up."""
+
+    search: Search
+    frame: Affine
+    step_size: float  # of a named method, if it had been tuned
+    obstacle: str = ""
+
+
+State = Search | Learning | Measuring | Tuned
+
+
+@dataclasses.dataclass(frozen=True)
+class Run(Replaceable):
+    state: State = Search()
+    stage: str = Stage.CLIMB
+    tick: int = 0  # pieces of work done; seeds the random choices of the next
+    num_evaluations: int = 0
+    seen: Seen = Seen()
+    seams: tuple[float, ...] = ()  # of the periodic parameters
+    draws: tuple[np.ndarray, ...] = ()  # a few more than were asked for, if they came free
+    kept: tuple[Outputs, ...] = ()  # of the model at each of those
+    best: Point | None = None
+    failure: str = ""  # why it gave up, if it did
+    # This run before a small budget first changed its course. A larger one goes on from there, to
+    # the draws of an unbroken run.
+    unplanned: "Run | None" = None
+    fingerprint: Known | None = None  # of the model, in a file that predates `seen`
+
+    @property
+    def points(self) -> list[Point]:
+        return [Point(x, kept.values) for x, kept in zip(self.draws, self.kept, strict=False)]

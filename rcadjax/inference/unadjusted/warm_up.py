@@ -1,0 +1,63 @@
+"""Before a named method, the exact kernel fits an affine frame and spreads the particles out."""
+
+import numpy as np
+
+from rcadjax.frames import axes as linear
+from rcadjax.inference.adapt import learn
+from rcadjax.inference.adapt.state import Learning
+from rcadjax.inference.checks import evidence
+from rcadjax.inference.problem.problem import Problem, Unconverged
+from rcadjax.inference.search import peaks
+from rcadjax.inference.search.state import Search
+from rcadjax.inference.unadjusted import measure, step_size, walls
+from rcadjax.inference.unadjusted.chains import Chains
+from rcadjax.inference.unadjusted.state import Known, Measuring
+from rcadjax.results.outcome import Evidence
+
+_IMPASSABLE = 10.0  # a valley that a sampler with no jumps will not cross
+
+
+def check_passable(problem: Problem, search: Search) -> None:
+    if len(kept := peaks.for_frames(problem, search)) < 2:
+        return
+    first, second = kept[:2]
+    way = second.top[None], np.array([second.height]), first.top[None], [first.axes]
+    if peaks.dips(problem, *way)[0] >= _IMPASSABLE:
+        name = problem.name(np.abs((second.top - first.top) / linear.spread(first.axes)).argmax())
+        raise Unconverged(
+            f"the target has {len(kept)} modes, apart in {name}, and {problem.method} cannot move "
+            'between them. Use method="auto", or `bounds` that hold one of them'
+        )
+
+
+def advance(problem: Problem, now: Learning) -> Learning | Measuring:
+    now, case, left = learn.sweep_and_judge(problem, now)
+    if not now.search.finished:
+        return now
+    if not left or (now.is_fitted and now.steps >= 2 * learn.PATIENCE):
+        found = evidence.UNSETTLED if left else evidence.estimate(case, now.search.noise)
+        return _hand_over(problem, now, found)
+    return learn.adapt(problem, now) if left > learn.PATIENCE and case.window.sweeps >= 3 else now
+
+
+def _hand_over(problem: Problem, now: Learning, found: Evidence) -> Measuring:
+    valid = np.flatnonzero(np.isfinite(now.particles.value))
+    u = problem.bounds.unconstrain(np.asarray(now.particles.x, np.float64)[valid], np)
+    exact = Known(u, now.outputs.values[valid] + problem.bounds.constrain(u, np)[1])
+    y = np.asarray(now.particles.y)[np.resize(valid, problem.num_particles)]
+    normals = problem.rng().standard_normal((3, *y.shape)).astype(y.dtype)
+    velocities = normals[1:] if problem.method.endswith("_u") else (None, None)
+    # Any memory gives an unbiased flux. This one is close.
+    memory = y * (problem.surrogate is None) if problem.method.startswith("rcad") else None
+    return Measuring(
+        search=now.search,
+        frame=now.frame,
+        step_size=step_size.first(problem.method, problem.dimension, problem.tolerance),
+        chains=problem.place(Chains(y, velocities[0], memory, normals[0], velocities[1])),
+        window=measure.empty_window(problem),
+        exact=exact,
+        floor=walls.floor(exact.values, problem.dimension),
+        evidence=found,
+        steps=now.steps,
+        warm_up=problem.spent,
+    )
