@@ -19,7 +19,7 @@ import rcadjax
 from tests.ensemble.test_pipelines import SAMPLER, by_rows, start
 from tests.frames.test_bounds import intervals
 from tests.helpers import assert_moments, normals, quadratic
-from tests.storage.test_models import assert_refused, go
+from tests.inference.resume.test_witnesses import assert_refused, go
 
 pytestmark = pytest.mark.slow
 
