@@ -8,6 +8,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import rcadjax
 
@@ -59,6 +60,14 @@ def assert_moments(result, mean, sd, tolerance=0.02):
         each = replicates.mean(1)
         error = each.std(0, ddof=1) / np.sqrt(len(each))
         np.testing.assert_array_less(np.abs(each.mean(0) - expected), slack + 4.5 * error)
+
+
+def unconverged(message, *arguments, **options):
+    with pytest.warns(UserWarning, match=f"not converged.*{message}"):
+        result = rcadjax.sample(0, *arguments, **options)
+    assert not result.converged
+    assert "NOT converged" in str(result.summary())
+    return result
 
 
 def reference_rows():

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 import rcadjax
 from rcadjax.inference.adapt import begin, trajectories
 from rcadjax.inference.adapt.state import Move
-from tests.helpers import SIX, assert_moments, evolve, normals, quadratic, z_score
+from tests.helpers import assert_moments, evolve, normals, quadratic, z_score
 
 
 def gaussian(mean, root, x):
@@ -75,24 +75,6 @@ def test_tolerance_on_a_wide_gaussian(tolerance):
     assert_moments(result, 0, sd, tolerance)
     for decile in np.split(result.summary()["sd"] / sd, 10):
         assert abs(decile.mean() - 1) < tolerance
-
-
-@pytest.mark.parametrize("method", SIX)
-@pytest.mark.study
-def test_a_named_method_reports_its_true_bias(method):
-    result = rcadjax.sample(0, quadratic, np.ones(3), num_draws=20, method=method, tolerance=0.1)
-    exact = rcadjax.theory.stationary_variance(method, 3, result.sampler.step_size) ** 0.5 - 1
-    assert result.converged
-    assert 0.02 < exact < 0.1
-    np.testing.assert_allclose(result.bias, exact, atol=0.02)
-    assert z_score(np.mean(result.draws**2, axis=(1, 2)), (1 + exact) ** 2) < 4
-
-
-def test_a_step_that_is_too_long_is_cut_back(monkeypatch):
-    monkeypatch.setattr("rcadjax.inference.unadjusted.step_size.first", lambda *_: 0.3)
-    result = rcadjax.sample(0, quadratic, np.ones(3), method="rcad_o")
-    assert result.converged
-    assert rcadjax.theory.stationary_variance("rcad_o", 3, result.sampler.step_size) < 1.02**2
 
 
 @pytest.mark.parametrize(

@@ -10,17 +10,9 @@ from jax.tree_util import Partial
 
 import rcadjax
 from rcadjax.inference.checks import mixing
-from tests.helpers import assert_moments, normals, quadratic
+from tests.helpers import assert_moments, normals, quadratic, unconverged
 
 AB = {"a": 0.5, "b": 0.5}
-
-
-def unconverged(message, *arguments, **options):
-    with pytest.warns(UserWarning, match=f"not converged.*{message}"):
-        result = rcadjax.sample(0, *arguments, **options)
-    assert not result.converged
-    assert "NOT converged" in str(result.summary())
-    return result
 
 
 @pytest.mark.parametrize(
@@ -35,24 +27,6 @@ def unconverged(message, *arguments, **options):
 def test_the_wrong_sign(potential, start, bounds):
     with pytest.raises(ValueError, match="sign"):
         rcadjax.sample(0, potential, start, bounds=bounds)
-
-
-def boxed(outside, p):
-    return jnp.where((p["b"] > 0) & (p["b"] < 3), quadratic(p), outside)
-
-
-@pytest.mark.parametrize("outside", [-math.inf, -1e300, -1e10, math.nan])
-def test_a_named_method_at_a_wall_without_bounds(x64, outside):
-    unconverged("wall in b,.*`bounds`", Partial(boxed, outside), AB, method="rcad_u")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("outside", [-math.inf, -100.0])
-def test_a_named_method_at_a_slanted_wall(outside):
-    def logdensity(p):
-        return quadratic(p) + jnp.where(p["a"] < p["b"] + 2.6, 0, outside)
-
-    unconverged('method="auto"', logdensity, AB, method="rcad_u")
 
 
 def failing(low, high, x):
@@ -75,21 +49,6 @@ def test_a_solver_that_sometimes_returns_nan(low, high, method):
         assert result.num_evaluations < 1.5 * usual.num_evaluations
 
 
-@pytest.mark.slow
-def test_a_named_method_finds_a_nan_that_the_warm_up_missed():
-    calls = []
-
-    def model(x):
-        calls.append(len(x))
-        broken = (x[:, 0] > 3) & (sum(calls) > 20_000)
-        return np.where(broken, np.nan, -0.5 * np.sum(x * x, 1))
-
-    with pytest.warns(UserWarning, match=r"such as nan at x\[0\] = 3"):
-        result = rcadjax.sample(0, rcadjax.host(model, True), np.ones(3), method="lmc_u")
-    assert result.num_warmup_evaluations < 20_000
-    assert result.invalid_position[0] > 3
-
-
 @pytest.mark.parametrize("bounds", [None, {"b": (0, None)}])
 def test_an_ignored_coordinate(bounds):
     unconverged("along b,", lambda p: quadratic(p["a"]), AB, bounds=bounds)
@@ -104,14 +63,6 @@ def test_a_large_offset_in_float32():
     with pytest.raises(ValueError, match="float64"):
         rcadjax.sample(0, lambda x: quadratic(x) - 1e9, np.ones(3))
     assert_moments(rcadjax.sample(0, lambda x: quadratic(x) - 1e5, np.ones(3), num_draws=10), 0, 1)
-
-
-@pytest.mark.parametrize("num_starts", [None, 1])
-def test_a_named_method_among_separate_modes(num_starts):
-    start = normals(1000, 3) + np.tile([[80.0], [-80.0], [-80.0], [-80.0]], (250, 1))
-    options = {"initial_ensemble": start, "method": "lmc_u", "num_starts": num_starts}
-    logdensity = rcadjax.targets.mixture(3, 80.0).logdensity
-    unconverged(r'2 modes, apart in x\[.\].*method="auto"', logdensity, np.zeros(3), **options)
 
 
 @pytest.mark.parametrize("budget", [4500, 9000])

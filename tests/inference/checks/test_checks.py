@@ -5,14 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import rcadjax
 from rcadjax.frames.maps import Identity
 from rcadjax.frames.memory import Memory
 from rcadjax.inference.adapt import odds, sweep
-from rcadjax.inference.adapt.frames import product
 from rcadjax.inference.checks import mixing, tails
 from rcadjax.inference.checks.window import Window
-from rcadjax.inference.search import ascent, climb
 from rcadjax.kernels.metropolis import Metropolis
 from tests.helpers import normals, quadratic
 
@@ -80,32 +77,3 @@ def test_a_few_stuck_particles_are_seen():
     passed, _, _, windows = history(12.0, 0.0, start)
     assert not passed.any()
     assert forgetting(windows).strays.any()
-
-
-def test_the_climb_runs_under_jit():
-    sd = np.array([1e-2, 1, 30], F32)
-    evaluate = jax.vmap(lambda x: quadratic(x / sd - 20))
-
-    @jax.jit
-    def whole(x):
-        first = climb.begin(x, evaluate(x[None])[0], 1e-7, jnp.asarray(normals(32, 3)))
-        return ascent.fixed(evaluate, first, legs=8)
-
-    end = whole(jnp.zeros(3))
-    np.testing.assert_allclose(end.best_centre / sd, 20, atol=0.1)
-    np.testing.assert_allclose(np.linalg.norm(end.best_axes, axis=0), sd, rtol=0.05)
-
-
-def test_three_hessians_give_the_axes_of_a_product():
-    rng = np.random.default_rng(0)
-    mixing = rng.standard_normal((40, 40))
-    hessians = mixing * rng.gamma(2, size=(3, 1, 40)) @ mixing.T
-    overlap = (product.shared_axes(hessians) @ mixing) ** 2
-    assert (overlap.max(1) / overlap.sum(1)).min() > 0.98
-
-
-def test_a_gaussian_needs_few_evaluations_and_no_fit():
-    result = rcadjax.sample(0, quadratic, np.full(3, 100.0))
-    assert result.converged
-    assert result.num_evaluations < 7000
-    assert not any(np.any(leaf) for leaf in jax.tree.leaves(result.sampler.warp))

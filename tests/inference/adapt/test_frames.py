@@ -1,0 +1,21 @@
+import jax
+import numpy as np
+
+import rcadjax
+from rcadjax.inference.adapt.frames import product
+from tests.helpers import quadratic
+
+
+def test_three_hessians_give_the_axes_of_a_product():
+    rng = np.random.default_rng(0)
+    mixing = rng.standard_normal((40, 40))
+    hessians = mixing * rng.gamma(2, size=(3, 1, 40)) @ mixing.T
+    overlap = (product.shared_axes(hessians) @ mixing) ** 2
+    assert (overlap.max(1) / overlap.sum(1)).min() > 0.98
+
+
+def test_a_gaussian_needs_few_evaluations_and_no_fit():
+    result = rcadjax.sample(0, quadratic, np.full(3, 100.0))
+    assert result.converged
+    assert result.num_evaluations < 7000
+    assert not any(np.any(leaf) for leaf in jax.tree.leaves(result.sampler.warp))
