@@ -14,6 +14,7 @@ from rcadjax.inference.resume import witnesses
 from rcadjax.inference.resume.schema import SCHEMA
 from rcadjax.inference.run import Run, Stage, Tuned
 from rcadjax.inference.search.state import Search
+from rcadjax.kernels.moves import LADDER
 from rcadjax.results.outcome import Outcome
 from rcadjax.storage.checkpoint import Saved, Store, another_run, digest
 from rcadjax.storage.records import from_record, to_record
@@ -81,8 +82,17 @@ def _in_this_process(problem: Problem, run: Run) -> Run:
         now, frame=problem.affine(now.frame.centre, now.frame.axes, now.frame.offset)
     )
     if isinstance(now, Learning):
-        now = _with_usable_warps(problem, now.replace(particles=problem.place(now.particles)), run)
+        now = _with_every_rung(now.replace(particles=problem.place(now.particles)))
+        now = _with_usable_warps(problem, now, run)
     return run.replace(state=now)
+
+
+def _with_every_rung(now: Learning) -> Learning:
+    """A move that is newer than the file has no odds until they are next tuned."""
+    rows = now.move.odds, now.window.tried, now.window.jumps
+    odds, tried, jumps = (np.pad(row, (0, len(LADDER) - len(row))) for row in rows)
+    window = now.window.replace(tried=tried, jumps=jumps)
+    return now.replace(move=now.move.replace(odds=odds), window=window)
 
 
 def _with_usable_warps(problem: Problem, now: Learning, run: Run) -> Learning:

@@ -2,8 +2,9 @@ import jax
 import numpy as np
 
 import rcadjax
-from rcadjax.inference.adapt.frames import product
-from tests.helpers import quadratic
+from rcadjax.inference.adapt.frames import hierarchy, product
+from rcadjax.inference.adapt.frames.base import Cloud, Gaussian
+from tests.helpers import normals, quadratic
 
 
 def test_three_hessians_give_the_axes_of_a_product():
@@ -19,3 +20,13 @@ def test_a_gaussian_needs_few_evaluations_and_no_fit():
     assert result.converged
     assert result.num_evaluations < 7000
     assert not any(np.any(leaf) for leaf in jax.tree.leaves(result.sampler.warp))
+
+
+def test_a_hierarchy_puts_its_governing_parameters_first():
+    """The centre is parameter 2 and the log-width parameter 5, in any units."""
+    u = normals(1000, 8, dtype=float)
+    effects = [0, 1, 3, 4, 6, 7]
+    u[:, effects] = u[:, 2:3] + np.exp(u[:, 5:6] / 2) * u[:, effects]
+    units = np.logspace(-4, 4, 8)
+    (start,) = hierarchy.FRAME.starts(Cloud(Gaussian(0 * units, np.diag(units)), u * units))
+    assert set(np.abs(start.axes / units)[:2].argmax(1)) == {2, 5}
