@@ -11,6 +11,7 @@ from rcadjax.base import AnyArray, Array, T
 from rcadjax.frames import newton
 from rcadjax.frames.maps import log_density
 from rcadjax.frames.memory import Memory
+from rcadjax.frames.regression import DEPTH, WILD, Data
 from rcadjax.frames.triangular import Triangular
 
 _ROWS, _ROWS_FOR_EACH = 3072, 16  # of the memory: at least, and for each coordinate
@@ -20,7 +21,7 @@ _FIRST_STIFFNESS = 300.0
 _GRID = 2.0**20
 
 
-class Stage(NamedTuple):
+class Scope(NamedTuple):
     terms: AnyArray  # the `Term`s that are free
     most_steps: AnyArray
     # Far from its goal, a regression on values crawls, where the particles' likelihood does not.
@@ -38,13 +39,13 @@ def _on_grid(data: T) -> T:
     return jax.tree.map(rounded, data)
 
 
-def _chosen(warp: Triangular, memory: Memory, y: Array, values: Array) -> newton.Data:
+def _chosen(warp: Triangular, memory: Memory, y: Array, values: Array) -> Data:
     """The particles, and by preference the recent points and those that the warp misses."""
-    columns, every, *_ = newton.Data.of(memory, y, values)
+    columns, every, *_ = Data.of(memory, y, values)
     raw, own = jnp.split(every - log_density(warp, columns), [len(memory.values)])
     miss = jnp.abs(raw - jnp.sort(jnp.nan_to_num(own))[len(own) // 2])
-    floor = values.min(where=jnp.isfinite(values), initial=jnp.inf) - newton.DEPTH
-    miss = jnp.where((memory.values > floor) & (miss < newton.WILD), jnp.minimum(miss, 1), 0)
+    floor = values.min(where=jnp.isfinite(values), initial=jnp.inf) - DEPTH
+    miss = jnp.where((memory.values > floor) & (miss < WILD), jnp.minimum(miss, 1), 0)
     age = memory.ages()
     odds = jnp.where(age < memory.count, (age.astype(raw.dtype) + 300) ** -0.5, 0)
     lots = np.random.default_rng(0).uniform(1e-9, 1, len(raw)).astype(raw.dtype)
@@ -52,25 +53,25 @@ def _chosen(warp: Triangular, memory: Memory, y: Array, values: Array) -> newton
     odds, rows = lax.top_k(odds * (1 + _PRIORITY * miss**2) / lots, count)
     rows = jnp.concatenate([rows, len(raw) + jnp.arange(len(y), dtype=rows.dtype)])
     used = jnp.concatenate([odds > 0, jnp.ones(len(y), bool)])
-    return newton.Data(columns[:, rows], every[rows], used, len(y))
+    return Data(columns[:, rows], every[rows], used, len(y))
 
 
 def fit(
-    warp: Triangular, memory: Memory, y: Array, values: Array, stage: Stage
+    warp: Triangular, memory: Memory, y: Array, values: Array, scope: Scope
 ) -> tuple[Triangular, Array]:
     """The fitted warp, and the typical size of its residuals at the particles `y`.
 
     The particles count as well as the memory, since they gather where the frame has too little.
     """
-    data = _chosen(warp, *_on_grid((memory, y, values)))._replace(by_likelihood=stage.by_likelihood)
+    data = _chosen(warp, *_on_grid((memory, y, values)))._replace(by_likelihood=scope.by_likelihood)
 
     def onward(now: tuple[newton.Step, Array]) -> tuple[newton.Step, Array]:
-        return newton.improve(now[0].warp, data, stage.terms, now[0].stiffness), now[1] + 1
+        return newton.improve(now[0].warp, data, scope.terms, now[0].stiffness), now[1] + 1
 
     def is_gaining(now: tuple[newton.Step, Array]) -> Array:
-        return (now[0].gain > _SMALLEST_GAIN) & (now[1] < stage.most_steps)
+        return (now[0].gain > _SMALLEST_GAIN) & (now[1] < scope.most_steps)
 
     first = newton.Step(warp, *jnp.array([0, 1, _FIRST_STIFFNESS], y.dtype))
     with jax.default_matmul_precision("highest"):
-        last, _ = lax.while_loop(is_gaining, onward, (first, jnp.zeros_like(stage.most_steps)))
+        last, _ = lax.while_loop(is_gaining, onward, (first, jnp.zeros_like(scope.most_steps)))
     return last.warp, last.residual

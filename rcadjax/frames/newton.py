@@ -1,11 +1,6 @@
-"""One Gauss-Newton step that brings a warp's log-density nearer to the target's known values.
-
-A value says far more about a density than a draw does. Li, Huggins, Mikkola and Acerbi (AABI 2025)
-fit flows by regression in this way.
-"""
+"""One Gauss-Newton step of a warp, downhill on the loss of a `Regression`."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,38 +12,18 @@ from rcadjax import loops
 from rcadjax.base import AnyArray, Array, Scalar
 from rcadjax.frames.lapack import never_batched
 from rcadjax.frames.maps import log_density
-from rcadjax.frames.memory import Memory
+from rcadjax.frames.regression import Data, Regression
 from rcadjax.frames.triangular import Term, Triangular, terms
 
-DEPTH = 10.0  # values this far below every particle's only cap the fit from above
-WILD = 30.0  # a residual this large says that a point is beyond a wall, or beyond the fit's reach
 _LENGTHS = (0.0, 0.08, 0.35, 1.0)  # of a step; the best is taken
 # The least Levenberg-Marquardt damping, absolute and relative. It shortens a step where the data
 # say little, and does not move the fit.
 _STIFFNESS, _DAMPING = 3.0, 1e-5
 _LONGEST_STEP = 1.5  # in any parameter. Unbounded, every length can overshoot, and the fit stalls
-_SMALLEST_SCALE = 0.2  # of the loss: errors in the log-density below it count as least squares
 _MOVING = 256, 512  # the fewest and most parameters in a sparse step, which costs their square
 _STRONGEST_SHAPE = 2.5  # beyond which a marginal's parts cancel, and float32 cannot invert it
-_OUTLIER = 5.0  # times the median residual
 _REWEIGHTINGS = 4
 _SIGNIFICANT = 3.0  # standard errors, below which a curved fit leaves a term at zero
-
-
-class Data(NamedTuple):
-    """Evaluations of the target. The particles' come last."""
-
-    columns: Array
-    values: Array
-    used: Array
-    num_particles: int
-    by_likelihood: Array | bool = False  # whether to fit the particles alone, and ignore values
-
-    @classmethod
-    def of(cls, memory: Memory, y: Array, values: Array) -> "Data":
-        used = jnp.concatenate([memory.ages() < memory.count, jnp.ones(len(y), bool)])
-        columns = jnp.concatenate([memory.points, y]).T
-        return cls(columns, jnp.concatenate([memory.values, values]), used, len(y))
 
 
 class Step(NamedTuple):
@@ -56,25 +31,6 @@ class Step(NamedTuple):
     residual: Array  # its typical size at the particles, before the step
     gain: Array  # in the loss, for each point
     stiffness: Array  # for the next step
-
-
-def _influence(standard: Array) -> Array:
-    """The slope of the loss. Too little q strands particles, so that side is Huber's.
-
-    Too much q only wastes proposals, and at a wall it cannot be helped, so that side fades.
-    """
-    return jnp.where(standard > 0, jnp.minimum(standard, 8), standard / (1 + (standard / 6) ** 2))
-
-
-def _loss(standard: Array) -> Array:
-    capped = jnp.minimum(standard, 8)
-    return jnp.where(
-        standard > 0, capped * (standard - capped / 2), 18 * jnp.log1p((standard / 6) ** 2)
-    )
-
-
-def _median(terms: Array) -> Array:
-    return jnp.sort(terms)[len(terms) // 2]
 
 
 @never_batched
@@ -103,69 +59,20 @@ class _Jacobian(NamedTuple):
         return jnp.concatenate(first)[i] * jnp.concatenate(second)[j]
 
 
-class _Regression:
-    """Reweighted least squares around the present fit, with its normalising constant left free."""
-
-    def __init__(self, data: Data, z: Array, log_slope: Array) -> None:
-        (d, count), distance = z.shape, (z * z).sum(0)
-        is_particle = np.arange(count) >= count - data.num_particles
-        self.fitted = log_slope - distance / 2
-        self.values = values = data.values - data.values[is_particle].max()
-        finite = data.used & jnp.isfinite(values)
-        self.floor = values.min(where=finite & is_particle, initial=jnp.inf) - DEPTH
-        self.counted = finite & jnp.isfinite(self.fitted)
-        # A point far out in z has a huge gradient, which should not decide the step.
-        weight = jnp.where(self.counted, 1 / (1 + distance / (4 * d + 20)), 0)
-        own = jnp.where(is_particle, weight, 0)
-        self.location = _median(jnp.where(self.counted, values - self.fitted, 0)[is_particle])
-        residual = self._residuals(self.fitted)
-        # At first some particles lie far out in the tails, and must not set the scale.
-        most = _OUTLIER * jnp.maximum(_median(jnp.abs(residual[is_particle])), 1)
-        self.typical = (own * jnp.minimum(jnp.abs(residual), most)).sum() / (1e-9 + own.sum())
-        self.scale = scale = jnp.maximum(1.3 * self.typical, _SMALLEST_SCALE)
-        # Values say nothing of a wall, so the particles' likelihood counts where there is one.
-        walls, cliffs = data.used & ~finite, finite & (residual < -WILD * scale)
-        beyond = 0.2 / scale**2 * walls.sum(dtype=z.dtype) + 2 * cliffs.sum(dtype=z.dtype)
-        liking = beyond / data.num_particles + jnp.minimum(self.typical, 1)
-        self.liking = jnp.where(data.by_likelihood, 1, liking) * own
-        too_little = jnp.clip(residual / jnp.maximum(1, scale), 0, 3)
-        self.weight = jnp.where(data.by_likelihood, 1e-6, 1 + too_little**2) * weight
-        self.pull = self.weight * _influence(residual / scale) / scale
-        at_zero = jnp.where(values < self.floor, 0, self.weight) / scale**2
-        self.firmness = jnp.where(residual == 0, at_zero, self.pull / residual)
-        self.total = 1e-9 + self.firmness.sum()
-
-    def _residuals(self, fitted: Array) -> Array:
-        raw = jnp.maximum(self.values, self.floor) - fitted - self.location
-        raw = jnp.where(self.values < self.floor, jnp.minimum(raw, 0), raw)
-        return jnp.where(self.counted, raw, 0)
-
-    def slope(self, dot: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """Downhill on the loss, and the mean of the Jacobian, which `dot` multiplies by."""
-        centre = dot(self.firmness) / self.total
-        return dot(self.pull + self.liking) - self.pull.sum() * centre, centre
-
-    def loss(self, fitted: Array, shift: Array) -> Array:
-        misfit = (self.weight * _loss(self._residuals(fitted + shift) / self.scale)).sum()
-        return misfit - jnp.where(self.liking > 0, self.liking * fitted, 0).sum()
-
-
 def _most_promising(
-    fit: _Regression, jacobian: _Jacobian, warp: Triangular, d: int, free: Array
+    fit: Regression, jacobian: _Jacobian, warp: Triangular, d: int, free: Array
 ) -> tuple[Array, Array, Array]:
     """The parameters to move, whether each is free, and its lasso penalty."""
     theta, kinds = warp.theta, terms(warp.limits, d)
     slope, centre = fit.slope(jacobian.dot)
-    information = jacobian.dot(fit.firmness + fit.liking, 2) - fit.total * centre**2
+    information = jacobian.dot(fit.firmness + fit.likelihood_weight, 2) - fit.total * centre**2
     error = (jnp.maximum(information, 0) + _STIFFNESS) ** -0.5
     significant = jnp.where(free & Term.CURVE.value, _SIGNIFICANT, 1.0) * fit.typical / fit.scale
     significant = jnp.where(kinds & (Term.LINEAR | Term.STRETCH), significant / 2, significant)
     cost = jnp.where(kinds & (Term.SCALE | Term.PULL), 0, significant / error)
+    size, total = jnp.abs(theta) / error, fit.total + fit.likelihood_weight.sum()
     # A term that explains more than the residual is plainly there, and is not shrunk.
-    cost = cost / (
-        1 + (theta / error) ** 2 / (fit.total + fit.liking.sum()) / (3 * fit.typical + 1e-6) ** 2
-    )
-    size = jnp.abs(theta) / error
+    cost /= 1 + size**2 / total / (_SIGNIFICANT * fit.typical + 1e-6) ** 2
     unmet = jnp.where(
         size > 0.3, slope - cost * jnp.sign(theta), jnp.maximum(jnp.abs(slope) - cost, 0)
     )
@@ -203,7 +110,7 @@ def improve(
     """
     d, theta, counter = len(data.columns), jnp.asarray(warp.theta), data.used.sum()
     z, log_slope, factors = loops.unfused(warp.slopes, counter, data.columns)
-    fit = _Regression(data, z, log_slope)
+    fit = Regression(data, z, log_slope)
     factors = jax.tree.map(lambda f: jnp.where(fit.counted[None] & jnp.isfinite(f), f, 0), factors)
     whole = _Jacobian(factors, warp.places(d))
     kinds = terms(warp.limits, d)
@@ -215,7 +122,7 @@ def improve(
         jacobian = jnp.where(is_free[:, None], whole.rows(moving), 0)
 
     slope, centre = fit.slope(lambda weights: jacobian @ weights)
-    scaled = jnp.sqrt(fit.firmness + fit.liking)[None] * (jacobian - centre[:, None])
+    scaled = jnp.sqrt(fit.firmness + fit.likelihood_weight)[None] * (jacobian - centre[:, None])
     step = _step(scaled @ scaled.T, slope, theta[moving], cost, stiffness)
     too_long = jnp.abs(step).max() > _LONGEST_STEP
     step = jnp.nan_to_num(step / jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP))
@@ -235,6 +142,6 @@ def improve(
     tried = jax.vmap(lambda length: log_density(moved(length), data.columns))(lengths[1:])
     losses = jax.vmap(loss)(lengths, jnp.concatenate([fit.fitted[None], tried]))
     best = jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))
-    gain = (losses[0] - losses[best]) / (fit.weight + fit.liking).sum()
+    gain = (losses[0] - losses[best]) / (fit.weight + fit.likelihood_weight).sum()
     stiffness = stiffness * jnp.where(too_long | (lengths[best] < 1), 5, 1 / 4).astype(gain.dtype)
     return Step(moved(lengths[best]), fit.typical, gain, jnp.maximum(stiffness, _STIFFNESS))

@@ -32,7 +32,8 @@ class Term(enum.IntFlag):
     SHAPE = enum.auto()
     MIXING = enum.auto()
     STRETCH = enum.auto()  # log-widths that are linear in the earlier coordinates
-    CURVE = enum.auto()  # centres and log-widths that are not
+    PRODUCT = enum.auto()  # centres that are quadratic in them
+    CURVE = enum.auto()  # centres and log-widths that bend at knots
     PULL = enum.auto()
 
 
@@ -92,8 +93,8 @@ def _kinds(limits: Limits, d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     dependence = np.zeros((sources, 1 + (bends + products) * (d <= limits.curve), 2, d), int)
     for i in range(sources):
         if d <= limits.curve:
-            dependence[i, : 2 + bends + i, _CENTRE, i + 1 :] = Term.CURVE
-            dependence[i, : 1 + bends, _WIDTH, i + 1 :] = Term.CURVE
+            dependence[i, 1 + bends : 2 + bends + i, _CENTRE, i + 1 :] = Term.PRODUCT
+            dependence[i, 1 : 1 + bends, :, i + 1 :] = Term.CURVE
             dependence[i, 0, _WIDTH, i + 1 :] = Term.STRETCH
         dependence[i, 0, _CENTRE, i + 1 :] = Term.LINEAR
     mixing = Term.MIXING * np.tri(d if d <= limits.mixing else 0, k=-1, dtype=int)
@@ -211,12 +212,12 @@ class Triangular:
         its first factor and row j of its second.
         """
         v = self._mixed(columns)
-        features, pull_back = jax.vjp(self._settings, v, has_aux=False)
-        (z, log_slope), by_entry = jax.vjp(self._entries, v, features[1])
+        (features, settings), pull_back = jax.vjp(self._settings, v)
+        (z, log_slope), by_entry = jax.vjp(self._entries, v, settings)
         direct, by_setting = by_entry((-z, jnp.ones_like(z)))
-        by_v = direct + pull_back((jnp.zeros_like(features[0]), by_setting))[0]
+        by_v = direct + pull_back((jnp.zeros_like(features), by_setting))[0]
         slopes, mixed = jnp.concatenate(by_setting), len(_kinds(self.limits, len(v))[2])
-        factors = [(jnp.ones_like(v[:1]), slopes), (features[0], slopes[: 2 * len(v)])]
+        factors = [(jnp.ones_like(v[:1]), slopes), (features, slopes[: 2 * len(v)])]
         return z, log_slope.sum(0), [*factors, (columns[:mixed], by_v[:mixed])]
 
     def places(self, d: int) -> list[tuple[np.ndarray, ...]]:

@@ -33,10 +33,8 @@ def sampler(problem: Problem, now: State) -> Sampler | None:
 
 def _lacking(problem: Problem, run: Run) -> str:
     """What keeps an unfinished run from being all that was asked for, but for its best fit."""
-    short = f"only {len(run.draws)} of the draws had been taken" * (
-        len(run.draws) < problem.num_draws
-    )
-    return run.failure or run.state.obstacle or short
+    short = f"only {len(run.draws)} of the draws had been taken"
+    return run.failure or run.state.obstacle or short * (len(run.draws) < problem.num_draws)
 
 
 def conclude(problem: Problem, run: Run) -> Outcome:
@@ -70,15 +68,11 @@ def _outcome(problem: Problem, run: Run, obstacle: str, remark: str) -> Outcome:
         x, outputs = _ensemble(problem, run)
         draws, kept = (x,), (outputs,)
     if isinstance(now, Measuring):
-        invalid, bias = (
-            "The fitted Gaussian stood in for it there" * bool(seen.num_invalid),
-            now.bias,
-        )
+        invalid = "The fitted Gaussian stood in for it there" if seen.num_invalid else ""
+        bias = now.bias
     elif not now.obstacle:
-        invalid, bias = (
-            "The density was taken to be zero there" * bool(seen.fault),
-            np.zeros(problem.dimension),
-        )
+        invalid = "The density was taken to be zero there" if seen.fault else ""
+        bias = np.zeros(problem.dimension)
     invalid = invalid and f"{seen.describe(problem.layout.names())}. {invalid}"
     is_periodic = np.isin(range(problem.dimension), problem.bounds.periodic)
     return Outcome(

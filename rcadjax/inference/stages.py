@@ -1,5 +1,7 @@
 """The order of the stages of `sample`: one more piece of work, whatever the state."""
 
+from typing import Any
+
 import numpy as np
 
 from rcadjax.inference.adapt import begin, learn
@@ -42,12 +44,8 @@ def _piece(problem: Problem, run: Run) -> Run:
         search = state.search.replace(origins=state.u, steps=state.steps)
         return run.replace(state=search, draws=(), kept=(), best=None)
     if not state.obstacle:
-        new = (
-            learn.draws(problem, state)
-            if isinstance(state, Learning)
-            else measure.draws(problem, state)
-        )
-        for x, outputs in new:
+        draws: Any = learn.draws if isinstance(state, Learning) else measure.draws
+        for x, outputs in draws(problem, state):
             run = run.replace(draws=(*run.draws, x), kept=(*run.kept, outputs))
     return run.replace(state=state)
 

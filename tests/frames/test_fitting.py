@@ -8,6 +8,7 @@ import pytest
 from rcadjax.frames import fitting, newton
 from rcadjax.frames.maps import log_density
 from rcadjax.frames.memory import Memory
+from rcadjax.frames.regression import Data
 from rcadjax.frames.triangular import FULL, LEAN, Term, Triangular, terms
 from tests.helpers import normals, shaken
 
@@ -33,7 +34,7 @@ def test_the_jacobian_is_that_of_autodiff(limits, d):
 @jax.jit
 def eight_steps(memory, y, values):
     def step(warp, _):
-        return newton.improve(warp, newton.Data.of(memory, y, values))[:2]
+        return newton.improve(warp, Data.of(memory, y, values))[:2]
 
     return jax.lax.scan(step, Triangular.identity(LEAN, 2, F32), length=8)[1]
 
@@ -69,8 +70,8 @@ def test_a_sparse_fit_puts_a_ridge_right_far_beyond_its_data():
     true, rough, z = neck(1.0), neck(0.98), normals(4096, 3)
     points, particles = draw(rough, z)[0], draw(true, z)[0][:256]
     memory = Memory.empty(256, 3, F32).add(points, density(true, points.T) + 7)
-    free = Term.SCALE | Term.LINEAR | Term.SHAPE | Term.STRETCH | Term.CURVE
-    arguments = memory, particles, density(true, particles.T) + 7, fitting.Stage(int(free), 16)
+    free = Term.SCALE | Term.LINEAR | Term.SHAPE | Term.STRETCH | Term.PRODUCT | Term.CURVE
+    arguments = memory, particles, density(true, particles.T) + 7, fitting.Scope(int(free), 16)
     fitted, _ = jax.jit(fitting.fit)(rough, *arguments)
     deep = draw(true, np.where([False, True, False], -4, z))[0].T
     before, after = (

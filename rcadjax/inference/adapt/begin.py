@@ -48,9 +48,8 @@ def _particles(problem: Problem, search: Search, frame: Affine) -> tuple[Particl
         u = resized(problem.start if search.origins is None else search.origins, count)
     else:
         y, values = np.zeros((count, problem.dimension), dtype), np.full(count, -np.inf, dtype)
-        return Particles(problem.positions(frame.centre + y), y, values), Outputs.unknown(
-            count, dtype
-        )
+        unplaced = Particles(problem.positions(frame.centre + y), y, values)
+        return unplaced, Outputs.unknown(count, dtype)
     y = linear.shrink(u - frame.centre, frame.axes.astype(np.float64)).astype(dtype)
     x, values, outputs = jax.device_get(problem.evaluate_ensemble(frame, problem.place(y)))
     # No move would take a particle out of a far mode of no mass, so it begins afresh.

@@ -49,10 +49,8 @@ def sampler(problem: Problem, now: Learning) -> Sampler:
 
 def cost(problem: Problem, now: Learning) -> int:
     """The evaluations in one move."""
-    lines, one_sided = (
-        now.move.coordinates,
-        roughness.difference(now.search.noise, problem.tolerance)[1],
-    )
+    _, one_sided = roughness.difference(now.search.noise, problem.tolerance)
+    lines = now.move.coordinates
     return 1 + now.move.kicks * (lines + bool(lines) if one_sided else 2 * lines)
 
 

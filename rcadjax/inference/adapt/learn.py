@@ -98,10 +98,8 @@ def advance(problem: Problem, now: Learning) -> Learning:
 def _patience(now: Learning, sweeps: int) -> float:
     """Wait on a window only while that should cost less than the sweeps before it."""
     earlier = (now.steps - sweeps) * (1 if now.stalled else 0.6)
-    allowed = max(
-        PATIENCE if now.is_fitted and not (now.move.kicks or now.stalled) else _LONG_PATIENCE,
-        earlier,
-    )
+    is_improving = now.is_fitted and not (now.move.kicks or now.stalled)
+    allowed = max(PATIENCE if is_improving else _LONG_PATIENCE, earlier)
     return max(allowed - sweeps / 2, allowed / 3)
 
 

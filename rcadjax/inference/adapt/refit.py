@@ -9,9 +9,9 @@ from rcadjax.base import AnyArray
 from rcadjax.frames import axes as linear
 from rcadjax.frames import fitting
 from rcadjax.frames.affine import Affine
-from rcadjax.frames.fitting import Stage
+from rcadjax.frames.fitting import Scope
 from rcadjax.frames.memory import Memory
-from rcadjax.frames.newton import WILD
+from rcadjax.frames.regression import WILD
 from rcadjax.frames.triangular import FULL, Term, Triangular
 from rcadjax.inference.adapt.frames import FRAMES
 from rcadjax.inference.adapt.frames.base import LINEAR, Cloud, Gaussian
@@ -19,7 +19,7 @@ from rcadjax.inference.adapt.state import Learning, Mode
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search import curvature
 
-_TRIAL_STEPS, _STEPS = 8, 16  # of Gauss-Newton: for each start, and for a frame that is chosen
+_STEPS = 16  # of Gauss-Newton, at most
 _PROGRESS = 0.7  # a fit that cuts the residual by less has stalled
 _EXACT = 0.03  # a residual at which a curved frame needs no rival
 _COSTLY = 64  # coordinates, beyond which a fit gets half as many steps
@@ -73,12 +73,12 @@ def is_curved(mode: Mode) -> bool:
     return mode.family in FRAMES and Term.STRETCH in FRAMES[mode.family].terms
 
 
-def _fitted(problem: Problem, mode: Mode, data: Evaluations, stage: Stage) -> Mode:
-    steps = stage.most_steps // (1 if problem.dimension <= _COSTLY else 2)
-    traced = Stage(np.int32(stage.terms), np.int32(steps), np.bool_(stage.by_likelihood))
+def _fitted(problem: Problem, mode: Mode, data: Evaluations, scope: Scope) -> Mode:
+    steps = scope.most_steps // (1 if problem.dimension <= _COSTLY else 2)
+    traced = Scope(np.int32(scope.terms), np.int32(steps), np.bool_(scope.by_likelihood))
     local = data.along(problem, mode.centre, mode.axes)
     warp, residual = problem.on_one_device(fitting.fit, mode.warp, *local[1:], traced)
-    if stage.terms != LINEAR:
+    if scope.terms != LINEAR:
         return mode.replace(warp=warp, residual=float(residual))
     shift, change = warp.affine(problem.dimension)  # which the axes take over
     centre, axes = mode.centre + linear.stretch(shift, mode.axes), linear.rescale(change, mode.axes)
@@ -91,11 +91,10 @@ def _challenger(problem: Problem, family: str, cloud: Cloud, data: Evaluations) 
         unfitted(problem, *start, frame.pull).replace(family=family)
         for start in frame.starts(cloud)
     ]
-    if frame.first or len(trials) > 1:
-        stage = frame.first or Stage(frame.terms, _TRIAL_STEPS)
-        trials = [_fitted(problem, trial, data, stage) for trial in trials]
+    if frame.first:
+        trials = [_fitted(problem, trial, data, frame.first) for trial in trials]
     best = min(trials, key=lambda trial: trial.residual, default=None)
-    return best and _fitted(problem, best, data, Stage(frame.terms, _STEPS))
+    return best and _fitted(problem, best, data, Scope(frame.terms, _STEPS))
 
 
 def _hessians(problem: Problem, now: Learning, axes: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -107,7 +106,7 @@ def _hessians(problem: Problem, now: Learning, axes: np.ndarray, points: np.ndar
 def refit(problem: Problem, now: Learning, before: Mode, data: Evaluations) -> Mode:
     d, names = problem.dimension, list(FRAMES)
     mode = before.replace(family=before.family or names[0])
-    mode = _fitted(problem, mode, data, Stage(FRAMES[mode.family].terms, _STEPS))
+    mode = _fitted(problem, mode, data, Scope(FRAMES[mode.family].terms, _STEPS))
     if problem.method != "auto" or not mode.residual < WILD:
         return before.fitted_as(mode, _PROGRESS)
 

@@ -17,6 +17,7 @@ from rcadjax.frames.affine import Affine
 from rcadjax.frames.maps import Identity
 from rcadjax.frames.memory import Memory
 from rcadjax.frames.mixture import Component
+from rcadjax.frames.regression import Data
 from rcadjax.frames.triangular import LEAN, Triangular, terms
 from rcadjax.inference.adapt import odds, sweep
 from rcadjax.inference.adapt.frames import FRAMES
@@ -170,7 +171,7 @@ class Rounds:
 
     def _refit(self, now: Progress, on_trial: Array) -> Progress:
         watched, best, count = self.schedule.watched, now.residuals.argmin(), len(now.residuals)
-        data = newton.Data.of(now.memory, now.particles.y[:watched], now.particles.value[:watched])
+        data = Data.of(now.memory, now.particles.y[:watched], now.particles.value[:watched])
 
         def improve(step: Array, fits: tuple[Array, Array]) -> tuple[Array, Array]:
             number = jnp.where(on_trial, (step % count).astype(best.dtype), best)

@@ -37,9 +37,8 @@ def cheapest(problem: Problem, now: Learning) -> Learning:
     """Try each kind of move that could be cheaper for one sweep, and keep the cheapest."""
 
     def price(now: Learning) -> float:
-        return kernel.cost(problem, now) / max(
-            float(jax.device_get(now.window).mean_jumps.max()), 1e-12
-        )
+        longest = float(jax.device_get(now.window).mean_jumps.max())
+        return kernel.cost(problem, now) / max(longest, 1e-12)
 
     best, lowest = now.move, price(now)
     trials = _candidates(problem, lowest)

@@ -102,11 +102,8 @@ class Forgetting(NamedTuple):
 
 
 def forgetting(window: Window) -> Forgetting:
-    xp, earlier_sums, earlier_sweeps = (
-        namespace(window.sums),
-        window.earlier_sums,
-        window.earlier_sweeps,
-    )
+    xp = namespace(window.sums)
+    earlier_sums, earlier_sweeps = window.earlier_sums, window.earlier_sweeps
     means, square = window.sums / window.sweeps, window.squares / window.sweeps
     recent = (window.sums - earlier_sums) / (window.sweeps - earlier_sweeps)
     sd = xp.sqrt(xp.maximum(square - means.mean(0) ** 2, 1e-12))

@@ -109,13 +109,10 @@ def _with_usable_warps(problem: Problem, now: Learning, run: Run) -> Learning:
 def _with_outputs(problem: Problem, run: Run) -> Run:
     """Evaluate those that an older file lacks, for a run that is to go on."""
     problem.spent, now = run.num_evaluations, run.state
-    if (
-        isinstance(now, Learning)
-        and np.isnan(now.outputs.values[np.isfinite(now.particles.value)]).any()
-    ):
-        run = run.replace(
-            state=now.replace(outputs=problem.evaluate_outputs(np.asarray(now.particles.x)))
-        )
+    if isinstance(now, Learning):
+        x, placed = np.asarray(now.particles.x), np.isfinite(now.particles.value)
+        if np.isnan(now.outputs.values[placed]).any():
+            run = run.replace(state=now.replace(outputs=problem.evaluate_outputs(x)))
     if len(run.kept) < len(run.draws):
         run = run.replace(kept=tuple(map(problem.evaluate_outputs, run.draws)))
     return run.replace(num_evaluations=problem.spent)

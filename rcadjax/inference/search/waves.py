@@ -66,9 +66,8 @@ def _with_seams_moved(problem: Problem, search: Search) -> Search | None:
         return None
     kept = peaks.massive(search.peaks)
     x = problem.bounds.constrain(np.array([peak.top for peak in kept]), np)[0]
-    if (
-        new := seams.away_from(problem.bounds, x, peaks.shares(kept) ** 0.5)
-    ) == problem.bounds.seams:
+    new = seams.away_from(problem.bounds, x, peaks.shares(kept) ** 0.5)
+    if new == problem.bounds.seams:
         return None
     problem.require(len(x))  # so that the cut is not moved for a run that stops here
     problem.rebound(seams=new)

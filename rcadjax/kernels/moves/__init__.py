@@ -31,9 +31,7 @@ def propose(rung: Array, z: Array, *arguments: Array) -> tuple[Array, Array]:
     new, correction, first = z, jnp.zeros_like(z[0]), 0
     for move in MOVES:
         own, odds = move.propose(z, *arguments)
-        new, correction = (
-            jnp.where(rung < first, new, own),
-            jnp.where(rung < first, correction, odds),
-        )
+        new = jnp.where(rung < first, new, own)
+        correction = jnp.where(rung < first, correction, odds)
         first += len(move.LENGTHS)
     return new, correction

@@ -46,7 +46,7 @@ def test_a_curved_frame_is_saved_resumed_and_run(tmp_path):
         )
     resumed = rcadjax.sample(0, funnel.logdensity, funnel.start, checkpoint=tmp_path)
     np.testing.assert_array_equal(resumed.draws, whole.draws)
-    assert resumed.sampler.warp.theta[terms(FULL, 10) == Term.CURVE].any()
+    assert resumed.sampler.warp.theta[terms(FULL, 10) == Term.STRETCH].any()
     x = np.asarray(evolve(resumed.sampler, resumed.positions, 10).position)
     assert abs(np.corrcoef(x[:, 0], whole.positions[:, 0])[0, 1]) < 0.13
     assert funnel.errors(x).score < reliability.WRONG

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from rcadjax.base import AnyArray
-from rcadjax.frames.fitting import Stage
+from rcadjax.frames.fitting import Scope
 from rcadjax.frames.triangular import Term
 
 LINEAR = Term.SCALE | Term.LINEAR
 SHAPED = LINEAR | Term.SHAPE
-CURVED = SHAPED | Term.STRETCH | Term.CURVE
+QUADRATIC = LINEAR | Term.STRETCH | Term.PRODUCT
+CURVED = QUADRATIC | Term.SHAPE | Term.CURVE
 
 
 class Gaussian(NamedTuple):
@@ -32,6 +33,8 @@ class Cloud(NamedTuple):
 class Frame(NamedTuple):
     starts: Callable[[Cloud], list[Gaussian]]  # the axes to try; none where it does not suit
     terms: Term  # that `sample` fits. `fit` moves all that its leaner warp has
-    first: Stage | None = None  # a fit that brings a new warp near its goal
+    # A fit of fewer terms, for each start. Knots and skews can mimic a simpler warp in the bulk, and
+    # a fit that begins with them does not find its way back.
+    first: Scope | None = None
     pull: float = 0.0  # see `Triangular`
     in_fit: bool = False  # whether `fit` tries it too, at a cost to every call

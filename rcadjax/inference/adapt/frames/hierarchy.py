@@ -7,7 +7,7 @@ funnel in the bulk and then fail in its neck.
 import numpy as np
 
 from rcadjax.frames import axes as linear
-from rcadjax.frames.fitting import Stage
+from rcadjax.frames.fitting import Scope
 from rcadjax.frames.triangular import FULL, Term
 from rcadjax.inference.adapt.frames.base import LINEAR, Cloud, Frame, Gaussian
 from rcadjax.inference.adapt.frames.ordered import in_order
@@ -30,4 +30,4 @@ def _starts(cloud: Cloud) -> list[Gaussian]:
     return [in_order(cloud, np.argsort(-_influence(linear.bulk(cloud.particles))))]
 
 
-FRAME = Frame(_starts, _FUNNEL | Term.SHAPE, first=Stage(_FUNNEL, 6, by_likelihood=True), pull=0.1)
+FRAME = Frame(_starts, _FUNNEL | Term.SHAPE, first=Scope(_FUNNEL, 6, by_likelihood=True), pull=0.1)

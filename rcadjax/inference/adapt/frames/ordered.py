@@ -7,8 +7,9 @@ import numpy as np
 
 from rcadjax.base import AnyArray
 from rcadjax.frames import axes as linear
+from rcadjax.frames.fitting import Scope
 from rcadjax.frames.triangular import FULL, Term
-from rcadjax.inference.adapt.frames.base import CURVED, Cloud, Frame, Gaussian
+from rcadjax.inference.adapt.frames.base import CURVED, QUADRATIC, Cloud, Frame, Gaussian
 
 
 def _strong_only(triangle: AnyArray) -> AnyArray:
@@ -37,4 +38,4 @@ def _starts(cloud: Cloud) -> list[Gaussian]:
     return [in_order(cloud, forward), in_order(cloud, forward[::-1])]
 
 
-FRAME = Frame(_starts, CURVED | Term.PULL, pull=0.1, in_fit=True)
+FRAME = Frame(_starts, CURVED | Term.PULL, Scope(QUADRATIC, 8), pull=0.1, in_fit=True)

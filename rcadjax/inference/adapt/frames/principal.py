@@ -3,8 +3,9 @@
 import numpy as np
 
 from rcadjax.frames import axes as linear
+from rcadjax.frames.fitting import Scope
 from rcadjax.frames.triangular import FULL, Term
-from rcadjax.inference.adapt.frames.base import CURVED, Cloud, Frame, Gaussian
+from rcadjax.inference.adapt.frames.base import CURVED, QUADRATIC, Cloud, Frame, Gaussian
 
 _SAME_UNITS = 4.0  # parameters whose log-sds round to one multiple of this are not rescaled
 
@@ -20,4 +21,4 @@ def _starts(cloud: Cloud) -> list[Gaussian]:
     return [Gaussian(u.mean(0), axes), Gaussian(u.mean(0), axes[np.r_[1, 0, 2:d]])]
 
 
-FRAME = Frame(_starts, CURVED | Term.MIXING)
+FRAME = Frame(_starts, CURVED | Term.MIXING, Scope(QUADRATIC | Term.MIXING, 12))
