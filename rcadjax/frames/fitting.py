@@ -57,13 +57,14 @@ def _chosen(warp: Triangular, memory: Memory, y: Array, values: Array) -> Data:
 
 
 def fit(
-    warp: Triangular, memory: Memory, y: Array, values: Array, scope: Scope
+    warp: Triangular, memory: Memory, y: Array, values: Array, worth: Array, scope: Scope
 ) -> tuple[Triangular, Array]:
     """The fitted warp, and the typical size of its residuals at the particles `y`.
 
     The particles count as well as the memory, since they gather where the frame has too little.
     """
-    data = _chosen(warp, *_on_grid((memory, y, values)))._replace(by_likelihood=scope.by_likelihood)
+    data = _chosen(warp, *_on_grid((memory, y, values)))
+    data = data._replace(by_likelihood=scope.by_likelihood, worth=worth)
 
     def onward(now: tuple[newton.Step, Array]) -> tuple[newton.Step, Array]:
         return newton.improve(now[0].warp, data, scope.terms, now[0].stiffness), now[1] + 1

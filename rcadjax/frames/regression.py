@@ -27,6 +27,7 @@ class Data(NamedTuple):
     used: Array
     num_particles: int
     by_likelihood: Array | bool = False  # whether to fit the particles alone, and ignore values
+    worth: Array | float = 1.0  # of each particle as a draw: less, if some are copies or stand-ins
 
     @classmethod
     def of(cls, memory: Memory, y: Array, values: Array) -> "Data":
@@ -81,7 +82,7 @@ class Regression:
         # Values say nothing of a wall, so the particles' likelihood counts where there is one.
         walls, cliffs = data.used & ~finite, finite & (residual < -WILD * scale)
         beyond = 0.2 / scale**2 * walls.sum(dtype=z.dtype) + 2 * cliffs.sum(dtype=z.dtype)
-        trust = beyond / data.num_particles + jnp.minimum(self.typical, 1)
+        trust = beyond / data.num_particles + data.worth * jnp.minimum(self.typical, 1)
         self.likelihood_weight = jnp.where(data.by_likelihood, 1, trust) * own
         too_little = jnp.clip(residual / jnp.maximum(1, scale), 0, 3)
         self.weight = jnp.where(data.by_likelihood, 1e-6, 1 + too_little**2) * weight

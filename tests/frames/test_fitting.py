@@ -71,7 +71,7 @@ def test_a_sparse_fit_puts_a_ridge_right_far_beyond_its_data():
     points, particles = draw(rough, z)[0], draw(true, z)[0][:256]
     memory = Memory.empty(256, 3, F32).add(points, density(true, points.T) + 7)
     free = Term.SCALE | Term.LINEAR | Term.SHAPE | Term.STRETCH | Term.PRODUCT | Term.CURVE
-    arguments = memory, particles, density(true, particles.T) + 7, fitting.Scope(int(free), 16)
+    arguments = memory, particles, density(true, particles.T) + 7, 1.0, fitting.Scope(int(free), 16)
     fitted, _ = jax.jit(fitting.fit)(rough, *arguments)
     deep = draw(true, np.where([False, True, False], -4, z))[0].T
     before, after = (

@@ -115,7 +115,7 @@ def adapt(problem: Problem, now: Learning) -> Learning:
         for mode, data, share in zip(now.modes, portions, odds.tolist(), strict=True)
     ]
     heaviest = modes[odds.argmax()]
-    frame, memory, y, _ = refit.of(now).along(problem, heaviest.centre, heaviest.axes)
+    frame, memory, y, *_ = refit.of(now).along(problem, heaviest.centre, heaviest.axes)
     particles = problem.place(dataclasses.replace(now.particles, y=y))
     now = now.replace(
         frame=frame,

@@ -115,7 +115,7 @@ def portions(problem: Problem, now: Learning) -> tuple[list[Evaluations | None],
         count, taught = np.asarray(len(taught), np.int32), np.resize(taught, capacity)
         held = np.resize(held, problem.num_learners)
         portion = Memory(y[taught], own[taught], count, np.asarray(count % capacity, np.int32))
-        found.append(Evaluations(now.frame, portion, y[held], own[held]))
+        found.append(Evaluations(now.frame, portion, y[held], own[held], counts[-1] / len(held)))
 
     masses = np.exp(np.array(log_masses) - np.logaddexp.reduce(log_masses))
     seen = (masses + np.array(counts) / max(sum(counts), 1)) / 2
@@ -126,7 +126,8 @@ def unweighed(problem: Problem, now: Learning) -> str:
     """Describe a mode whose frame fits so badly that its mass could have gone unseen.
 
     All of its proposals may then have low weights, which looks the same as a light mode. Were the
-    weights log-normal, their mean would lie half their variance above their median.
+    weights log-normal, their mean would lie half their variance above their median. A skewed mode's
+    have a longer tail, so it is allowed the whole variance.
     """
     if len(now.modes) == 1:
         return ""
@@ -143,7 +144,7 @@ def unweighed(problem: Problem, now: Learning) -> str:
         quartiles.append(np.quantile(weights, [0.5, 0.75]))
     median, upper = np.transpose(quartiles)
     spread = (upper - median) / 0.675
-    plausible = np.exp(median + spread**2 / 2 - np.logaddexp.reduce(median + spread**2 / 2))
+    plausible = np.exp(median + spread**2 - np.logaddexp.reduce(median + spread**2))
     seen = np.exp(log_shares[:, len(memory.values) :]).mean(1)
     if ((spread > _POOR_FIT) & (plausible > 3 * seen + problem.tolerance / 4)).any():
         return (

@@ -22,7 +22,9 @@ from rcadjax.inference.search import curvature
 _STEPS = 16  # of Gauss-Newton, at most
 _PROGRESS = 0.7  # a fit that cuts the residual by less has stalled
 _EXACT = 0.03  # a residual at which a curved frame needs no rival
-_COSTLY = 64  # coordinates, beyond which a fit gets half as many steps
+# Beyond so many coordinates a fit gets half as many steps, and the memory is too small to determine
+# correlations, which stay as the climb's Hessian left them.
+_COSTLY = 64
 _WORTH = 0.85  # another frame must cut it to this share
 # The residual for each coordinate, summed in squares, below which curves are not tried. It shrinks
 # once the run has taken so many sweeps.
@@ -36,6 +38,7 @@ class Evaluations(NamedTuple):
     memory: Memory
     y: AnyArray  # the particles
     values: AnyArray
+    worth: float = 1.0  # the share of those rows that are distinct particles
 
     def along(self, problem: Problem, centre: np.ndarray, axes: np.ndarray) -> "Evaluations":
         """The same, in the coordinates of another affine frame."""
@@ -49,13 +52,13 @@ class Evaluations(NamedTuple):
             (linear.stretch(np.asarray(rows), change) + shift).astype(problem.layout.dtype)
             for rows in (self.memory.points, self.y)
         )
-        return Evaluations(new, self.memory.replace(points=points), y, self.values)
+        return self._replace(frame=new, memory=self.memory.replace(points=points), y=y)
 
     @property
     def are_enough(self) -> bool:
         """To determine a Gaussian."""
         d = self.y.shape[1]
-        unknowns = d * (d + 3) // 2 if d <= 64 else 6 * d
+        unknowns = d * (d + 3) // 2 if d <= _COSTLY else 6 * d
         return int(self.memory.count) >= min(1.5 * unknowns, len(self.memory.values))
 
 
@@ -74,10 +77,12 @@ def is_curved(mode: Mode) -> bool:
 
 
 def _fitted(problem: Problem, mode: Mode, data: Evaluations, scope: Scope) -> Mode:
-    steps = scope.most_steps // (1 if problem.dimension <= _COSTLY else 2)
-    traced = Scope(np.int32(scope.terms), np.int32(steps), np.bool_(scope.by_likelihood))
-    local = data.along(problem, mode.centre, mode.axes)
-    warp, residual = problem.on_one_device(fitting.fit, mode.warp, *local[1:], traced)
+    terms, steps = scope.terms, scope.most_steps
+    if problem.dimension > _COSTLY:
+        terms, steps = terms if is_curved(mode) else terms & ~Term.LINEAR, steps // 2
+    traced = Scope(np.int32(terms), np.int32(steps), np.bool_(scope.by_likelihood))
+    _, *local = data.along(problem, mode.centre, mode.axes)
+    warp, residual = problem.on_one_device(fitting.fit, mode.warp, *local, traced)
     if scope.terms != LINEAR:
         return mode.replace(warp=warp, residual=float(residual))
     shift, change = warp.affine(problem.dimension)  # which the axes take over
