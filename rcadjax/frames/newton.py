@@ -23,6 +23,7 @@ _LONGEST_STEP = 1.5  # in any parameter. Unbounded, every length can overshoot, 
 _MOVING = 256, 512  # the fewest and most parameters in a sparse step, which costs their square
 _STRONGEST_SHAPE = 2.5  # beyond which a marginal's parts cancel, and float32 cannot invert it
 _REWEIGHTINGS = 4
+_LEAST_NOISE = 0.01  # in the log-density, so that the lasso still guards a fit that is nearly exact
 _SIGNIFICANT = 3.0  # standard errors, below which a curved fit leaves a term at zero
 
 
@@ -67,12 +68,13 @@ def _most_promising(
     slope, centre = fit.slope(jacobian.dot)
     information = jacobian.dot(fit.firmness + fit.likelihood_weight, 2) - fit.total * centre**2
     error = (jnp.maximum(information, 0) + _STIFFNESS) ** -0.5
-    significant = jnp.where(free & Term.CURVE.value, _SIGNIFICANT, 1.0) * fit.typical / fit.scale
+    noise = jnp.maximum(fit.typical, _LEAST_NOISE)
+    significant = jnp.where(free & Term.CURVE.value, _SIGNIFICANT, 1.0) * noise / fit.scale
     significant = jnp.where(kinds & (Term.LINEAR | Term.STRETCH), significant / 2, significant)
     cost = jnp.where(kinds & (Term.SCALE | Term.PULL), 0, significant / error)
     size, total = jnp.abs(theta) / error, fit.total + fit.likelihood_weight.sum()
     # A term that explains more than the residual is plainly there, and is not shrunk.
-    cost /= 1 + size**2 / total / (_SIGNIFICANT * fit.typical + 1e-6) ** 2
+    cost /= 1 + size**2 / total / (_SIGNIFICANT * noise) ** 2
     unmet = jnp.where(
         size > 0.3, slope - cost * jnp.sign(theta), jnp.maximum(jnp.abs(slope) - cost, 0)
     )

@@ -10,6 +10,8 @@ from rcadjax.frames.maps import log_density
 from rcadjax.frames.memory import Memory
 from rcadjax.frames.regression import Data
 from rcadjax.frames.triangular import FULL, LEAN, Term, Triangular, terms
+from rcadjax.inference.adapt.frames import ordered
+from rcadjax.inference.adapt.frames.base import CURVED
 from tests.helpers import normals, shaken
 
 F32 = np.dtype(np.float32)
@@ -70,9 +72,10 @@ def test_a_sparse_fit_puts_a_ridge_right_far_beyond_its_data():
     true, rough, z = neck(1.0), neck(0.98), normals(4096, 3)
     points, particles = draw(rough, z)[0], draw(true, z)[0][:256]
     memory = Memory.empty(256, 3, F32).add(points, density(true, points.T) + 7)
-    free = Term.SCALE | Term.LINEAR | Term.SHAPE | Term.STRETCH | Term.PRODUCT | Term.CURVE
-    arguments = memory, particles, density(true, particles.T) + 7, 1.0, fitting.Scope(int(free), 16)
-    fitted, _ = jax.jit(fitting.fit)(rough, *arguments)
+    fitted, values = rough, density(true, particles.T) + 7
+    for free in (ordered.FRAME.first.terms, CURVED):  # as `sample` fits a curved frame
+        scope = fitting.Scope(int(free), 16)
+        fitted, _ = jax.jit(fitting.fit)(fitted, memory, particles, values, 1.0, scope)
     deep = draw(true, np.where([False, True, False], -4, z))[0].T
     before, after = (
         np.median(np.abs(density(warp, deep) - density(true, deep))) for warp in (rough, fitted)
