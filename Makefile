@@ -8,7 +8,7 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) pytest --numprocesses 2 --dist worksteal
 
 .PHONY: demo test docs lint figures figure1 figure2 counterexample table1 bench million posteriors \
 	efficiency reliability many-fits inverse-problem accelerators compile-h100 compile-v5e \
-	check-device test-experiments test-studies
+	check-device test-experiments test-slow test-studies
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
@@ -24,8 +24,11 @@ demo: $(VENV)/installed-plot
 test: $(VENV)/installed-test
 	$(PYTEST) --ignore tests/experiments -m 'not (slow or study)' $(ARGS)
 
+test-slow: $(VENV)/installed-test
+	$(PYTEST) --ignore tests/experiments -m 'slow and not study' $(ARGS)
+
 test-studies: $(VENV)/installed-test
-	$(PYTEST) --ignore tests/experiments -m 'slow or study' $(ARGS)
+	$(PYTEST) --ignore tests/experiments -m study $(ARGS)
 
 test-experiments: $(VENV)/installed-test
 	$(PYTEST) tests/experiments $(ARGS)

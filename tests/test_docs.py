@@ -36,7 +36,7 @@ def is_run_elsewhere(page):
 
 def case(page):
     if page in RELEASED:
-        return pytest.param(page, id=f"{page.parent.name}/{page.stem}", marks=pytest.mark.study)
+        return pytest.param(page, id=f"{page.parent.name}/{page.stem}", marks=pytest.mark.slow)
     if "rcadjax.fit(" in page.read_text():
         return pytest.param(page, id=page.name, marks=pytest.mark.study)
     first = page.stem in ("README", "quick-start")

@@ -13,7 +13,7 @@ from tests.helpers import DATA, ROOT, evolve, finish, start_python
 SCRIPTS = sorted((ROOT / "tests" / "released").glob("*/*.py"))
 
 
-@pytest.mark.study
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_released_script_runs(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -38,13 +38,13 @@ def test_awkward_gaussians(mean, sd, correlation):
         (lambda x: -jnp.abs(x), 1.0, None, 0, 2**0.5),
     ],
 )
-@pytest.mark.study
+@pytest.mark.slow
 def test_far_from_gaussian(logdensity, start, bounds, mean, sd):
     result = rcadjax.sample(0, logdensity, start, num_draws=30, bounds=bounds)
     assert_moments(result, mean, sd)
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_the_model_is_never_evaluated_outside_its_bounds():
     seen = []  # the search for modes would swallow an assertion in the model
 

@@ -80,7 +80,7 @@ def fits_of(numbers):
     return jax.device_get(fit_zoo(jax.random.split(jax.random.key(0), SEEDS), np.int32(numbers)))
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_right_or_flagged_and_each_on_its_own():
     for name, (_, to_uniform, log_evidence) in PROPER.items():
         fits = fits_of([NAMES.index(name)] * SEEDS)

@@ -77,7 +77,7 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.study
+@pytest.mark.slow
 def test_invariance(name):
     start = exact_draws(50_000)
     end = evolve(KERNELS[name](), start, 20)
@@ -86,7 +86,7 @@ def test_invariance(name):
     assert worst_error(np.asarray(end.position)) < 4
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_invariance_fails_if_the_wide_proposals_are_left_out_of_the_test(monkeypatch):
     for move in (independent, crank_nicolson):
         monkeypatch.setattr(move, "log_reference", quadratic)

@@ -15,11 +15,14 @@ from rcadjax.inference.adapt import begin
 from rcadjax.inference.adapt.state import Move
 from tests.helpers import assert_moments, evolve, normals, z_score
 
-pytestmark = pytest.mark.study
-
 
 @pytest.mark.parametrize(
-    "name", ["schools", "centred-schools", "banana", "funnel", "heavy", "logistic"]
+    "name",
+    [
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("centred-schools", "funnel")),
+        *(pytest.param(name, marks=pytest.mark.study) for name in ("schools", "banana", "heavy")),
+        pytest.param("logistic", marks=pytest.mark.study),
+    ],
 )
 def test_right_and_converged_within_the_budget(name):
     (row,) = reliability.main(["--targets", name, "--seeds", "3"])
@@ -28,6 +31,16 @@ def test_right_and_converged_within_the_budget(name):
     assert name not in ("banana", "funnel") or row["evidence_miss"] < 0.05
 
 
+@pytest.mark.slow
+def test_a_funnel_whose_governing_parameter_is_in_the_middle():
+    funnel, order = shapes.funnel(), np.roll(np.arange(10), -4)
+    result = rcadjax.sample(0, lambda x: funnel.logdensity(x[order]), funnel.start)
+    assert result.converged
+    assert funnel.errors(result.positions[:, order]).score < reliability.WRONG
+    assert result.num_evaluations <= 50_000
+
+
+@pytest.mark.study
 def test_a_banana_along_no_parameter():
     banana, rotation = shapes.banana(), ortho_group.rvs(8, random_state=0)
     result = rcadjax.sample(0, lambda x: banana.logdensity(rotation @ x), banana.start)
@@ -36,6 +49,7 @@ def test_a_banana_along_no_parameter():
     assert result.num_evaluations < 100_000
 
 
+@pytest.mark.slow
 def test_a_curved_frame_is_saved_resumed_and_run(tmp_path):
     funnel = shapes.funnel()
     whole = rcadjax.sample(0, funnel.logdensity, funnel.start)
@@ -52,6 +66,7 @@ def test_a_curved_frame_is_saved_resumed_and_run(tmp_path):
     assert funnel.errors(x).score < reliability.WRONG
 
 
+@pytest.mark.study
 def test_a_rotated_product_in_high_dimension():
     target, rotation = rcadjax.targets.skewed(200), ortho_group.rvs(200, random_state=0)
     result = rcadjax.sample(
@@ -70,6 +85,7 @@ def chain(x):
     return -0.1 * x @ x - jnp.logaddexp(x, -x).sum() - 2 * jnp.abs(2 * jnp.diff(x) + 1j).sum()
 
 
+@pytest.mark.study
 def test_a_surrogate_is_taken_up_where_it_pays():
     result = rcadjax.sample(0, chain, np.ones(150), surrogate=lambda x: 1.01 * chain(x))
     x = result.positions
@@ -80,6 +96,7 @@ def test_a_surrogate_is_taken_up_where_it_pays():
     assert z_score(np.sum(x * jax.vmap(jax.grad(chain))(x), 1), -150) < 4  # Stein's identity
 
 
+@pytest.mark.study
 def test_moves_on_differences_pass_the_checks_and_are_counted(monkeypatch):
     monkeypatch.setattr(begin, "Move", lambda odds: Move(odds, kicks=2, coordinates=2))
     monkeypatch.setattr("rcadjax.inference.adapt.learn._LONG_PATIENCE", 1000)

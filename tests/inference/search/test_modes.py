@@ -116,7 +116,7 @@ def test_a_model_may_raise_at_the_far_points_of_the_search(vectorized):
     assert refused
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_stopping_again_and_again_changes_nothing(both, tmp_path):
     for budget in np.linspace(300, both.num_evaluations - 1, 8):
         with pytest.warns(UserWarning, match="max_evaluations"):
@@ -128,13 +128,13 @@ def test_stopping_again_and_again_changes_nothing(both, tmp_path):
     assert str(rcadjax.load(tmp_path).summary()) == str(both.summary())
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_the_tuned_sampler_moves_between_modes(both):
     x = evolve(both.sampler, normals(2000, 4), 20).position
     assert_share(np.asarray(x[:, 0] > 10), 0.75)
 
 
-@pytest.mark.study
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_broad_low_mode_in_the_ensemble_is_kept(seed):
     shape = modes.gaussians([0.7, 0.3], np.outer([0, 5], np.ones(15)), [0.1, 1], np.zeros(15))
@@ -162,7 +162,7 @@ def test_mixtures_from_a_cold_start(name, budget):
     assert row["evidence_miss"] < 0.05
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_modes_of_unlike_shapes_get_frames_of_their_own():
     def logdensity(x):
         skewed = jnp.sum(x - jnp.exp(x))

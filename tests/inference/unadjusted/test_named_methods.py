@@ -14,7 +14,7 @@ AB = {"a": 0.5, "b": 0.5}
 
 
 @pytest.mark.parametrize("method", SIX)
-@pytest.mark.study
+@pytest.mark.slow
 def test_a_named_method_reports_its_true_bias(method):
     result = rcadjax.sample(0, quadratic, np.ones(3), num_draws=20, method=method, tolerance=0.1)
     exact = rcadjax.theory.stationary_variance(method, 3, result.sampler.step_size) ** 0.5 - 1

@@ -33,8 +33,8 @@ class Cloud(NamedTuple):
 class Frame(NamedTuple):
     starts: Callable[[Cloud], list[Gaussian]]  # the axes to try; none where it does not suit
     terms: Term  # that `sample` fits. `fit` moves all that its leaner warp has
-    # A fit of fewer terms, for each start. Knots and skews can mimic a simpler warp in the bulk, and
-    # a fit that begins with them does not find its way back.
+    # A fit of fewer terms, for each start. Knots and skews can mimic a simpler warp in the bulk,
+    # and a fit that begins with them does not find its way back.
     first: Scope | None = None
     pull: float = 0.0  # see `Triangular`
     in_fit: bool = False  # whether `fit` tries it too, at a cost to every call
