@@ -192,10 +192,10 @@ class Triangular:
             centre, width = self._gaussian([*sums[:, i], *own[2:]])
             value = jnp.clip(centre + jnp.exp(width) * w[i], -_LARGEST_VALUE, _LARGEST_VALUE)
             v = jnp.where(np.arange(d, dtype=np.int32) == i, value, v)
-            added = (_features(self.limits, value, v)[:, None, None] * weights).sum(0)
+            added = _product(_features(self.limits, value, v), weights).reshape(2, d)
             return (v, sums + added), width
 
-        rows = np.arange(d, dtype=np.int32), constants.T, dependence.reshape(d, -1, 2, d)
+        rows = np.arange(d, dtype=np.int32), constants.T, dependence.reshape(d, -1, 2 * d)
         first = jnp.zeros_like(z), constants[:2]
         (v, _), widths = loops.scan(place, first, rows, unroll=d if d <= _UNROLLED else 1)
         if mixing.size:
