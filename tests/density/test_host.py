@@ -43,7 +43,13 @@ def draws(logdensity, name="rcad_u"):
     return evolve(getattr(rcadjax, name)(logdensity, 0.02, fd_step=0.05), START, 12).position["a"]
 
 
-@pytest.mark.parametrize("name", [*SIX, "svrg_o", "spsa_u"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name.startswith("rcad") else pytest.mark.slow)
+        for name in [*SIX, "svrg_o", "spsa_u"]
+    ],
+)
 def test_numpy_and_jax_give_the_same_draws(name):
     np.testing.assert_allclose(
         draws(rcadjax.host(model(np)), name), draws(model(jnp), name), atol=2e-5
@@ -97,6 +103,7 @@ def test_one_callback_a_step_in_float64():
     assert batches[2:] == [(np.ndarray, np.float64, (12, 2), (12,))] * 12
 
 
+@pytest.mark.slow
 def test_an_offset_of_1e7_with_x64_off():
     logdensity = rcadjax.host(lambda x: -0.5 * np.sum(x**2, axis=-1) - 1e7, vectorized=True)
     x = evolve(rcadjax.rcad_o(logdensity, 0.05), normals(5000, 2), 100).position

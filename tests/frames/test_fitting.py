@@ -20,6 +20,7 @@ draw = jax.jit(jax.vmap(Triangular.forward, (None, 0)))
 
 
 @pytest.mark.parametrize(("limits", "d"), [(LEAN, 3), (FULL, 10)])
+@pytest.mark.slow
 def test_the_jacobian_is_that_of_autodiff(limits, d):
     warp, columns = shaken(Triangular.identity(limits, d, F32, pull=0.5), 0.05), normals(d, 7)
 

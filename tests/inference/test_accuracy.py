@@ -79,8 +79,9 @@ def test_tolerance_on_a_wide_gaussian(tolerance):
 
 @pytest.mark.parametrize(
     ("method", "stiffness", "shift"),
-    [pytest.param("auto", 0.8, 0.3, marks=pytest.mark.slow), ("rcad_u", 3, 2)],
+    [("auto", 0.8, 0.3), ("rcad_u", 3, 2)],
 )
+@pytest.mark.slow
 def test_a_wrong_surrogate_costs_time_only(method, stiffness, shift, monkeypatch):
     """Left to itself, "auto" would find this target too easy to use the surrogate at all."""
     if method == "auto":

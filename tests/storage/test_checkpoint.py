@@ -275,7 +275,7 @@ def test_an_unfinished_version_1_run_goes_on_from_its_particles(tmp_path):
 @pytest.mark.parametrize("method", ["auto", "rcad_u"])
 @pytest.mark.slow
 def test_stopping_again_and_again_changes_nothing(method, tmp_path):
-    """The target calls for fits, so every kind of state but the flow's is saved and read."""
+    """The target calls for fits, so every kind of state is saved and read."""
 
     def skewed(p):
         return sum(jnp.sum(x - jnp.exp(x)) for x in jax.tree.leaves(p))

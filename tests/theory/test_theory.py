@@ -31,6 +31,7 @@ def test_the_thirty_published_points():
 
 
 @pytest.mark.parametrize("name", SIX)
+@pytest.mark.slow
 def test_transient_moments_match_simulation(name):
     precision, options = np.array([0.5, 1, 3]), {"gamma": 0.7} if name.endswith("u") else {}
     sampler = getattr(rcadjax, name)(
