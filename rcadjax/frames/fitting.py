@@ -9,13 +9,11 @@ from jax import lax
 
 from rcadjax.base import AnyArray, Array, T
 from rcadjax.frames import newton
-from rcadjax.frames.maps import log_density
 from rcadjax.frames.memory import Memory
-from rcadjax.frames.regression import DEPTH, WILD, Data
+from rcadjax.frames.regression import Data
 from rcadjax.frames.triangular import Triangular
 
 _ROWS, _ROWS_FOR_EACH = 3072, 16  # of the memory: at least, and for each coordinate
-_PRIORITY = 20.0  # a point that the frame misses by 1 or more is this much likelier to be chosen
 _SMALLEST_GAIN = 3e-3  # in the loss for each point
 _FIRST_STIFFNESS = 300.0
 _GRID = 2.0**20
@@ -39,21 +37,14 @@ def _on_grid(data: T) -> T:
     return jax.tree.map(rounded, data)
 
 
-def _chosen(warp: Triangular, memory: Memory, y: Array, values: Array) -> Data:
-    """The particles, and by preference the recent points and those that the warp misses."""
-    columns, every, *_ = Data.of(memory, y, values)
-    raw, own = jnp.split(every - log_density(warp, columns), [len(memory.values)])
-    miss = jnp.abs(raw - jnp.sort(jnp.nan_to_num(own))[len(own) // 2])
-    floor = values.min(where=jnp.isfinite(values), initial=jnp.inf) - DEPTH
-    miss = jnp.where((memory.values > floor) & (miss < WILD), jnp.minimum(miss, 1), 0)
-    age = memory.ages()
-    odds = jnp.where(age < memory.count, (age.astype(raw.dtype) + 300) ** -0.5, 0)
-    lots = np.random.default_rng(0).uniform(1e-9, 1, len(raw)).astype(raw.dtype)
-    count = min(len(raw), max(_ROWS, _ROWS_FOR_EACH * y.shape[1]))
-    odds, rows = lax.top_k(odds * (1 + _PRIORITY * miss**2) / lots, count)
-    rows = jnp.concatenate([rows, len(raw) + jnp.arange(len(y), dtype=rows.dtype)])
-    used = jnp.concatenate([odds > 0, jnp.ones(len(y), bool)])
-    return Data(columns[:, rows], every[rows], used, len(y))
+def _thinned(memory: Memory) -> Memory:
+    """As many points as a fit needs, and by preference the recent ones."""
+    age, (capacity, d) = memory.ages(), memory.points.shape
+    odds = jnp.where(age < memory.count, (age.astype(memory.values.dtype) + 300) ** -0.5, 0)
+    lots = np.random.default_rng(0).uniform(1e-9, 1, capacity).astype(odds.dtype)
+    odds, rows = lax.top_k(odds / lots, min(capacity, max(_ROWS, _ROWS_FOR_EACH * d)))
+    count = (odds > 0).sum(dtype=jnp.int32)
+    return Memory(memory.points[rows], memory.values[rows], count, count)
 
 
 def fit(
@@ -63,7 +54,7 @@ def fit(
 
     The particles count as well as the memory, since they gather where the frame has too little.
     """
-    data = _chosen(warp, *_on_grid((memory, y, values)))
+    data = Data.of(*_on_grid((_thinned(memory), y, values)))
     data = data._replace(by_likelihood=scope.by_likelihood, worth=worth)
 
     def onward(now: tuple[newton.Step, Array]) -> tuple[newton.Step, Array]:

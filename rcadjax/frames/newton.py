@@ -49,7 +49,7 @@ class _Jacobian(NamedTuple):
     def dot(self, weights: Array, power: int = 1) -> Array:
         pairs = zip(self.factors, self.places, strict=True)
         return jnp.concatenate(
-            [((a**power * weights[None]) @ b.T**power)[i] for (a, b), i in pairs]
+            [(b**power @ (a**power * weights[None]).T).T[i] for (a, b), i in pairs]
         )
 
     def rows(self, chosen: AnyArray) -> Array:

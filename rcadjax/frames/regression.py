@@ -13,7 +13,7 @@ import numpy as np
 from rcadjax.base import Array
 from rcadjax.frames.memory import Memory
 
-DEPTH = 10.0  # values this far below every particle's only cap the fit from above
+_DEPTH = 10.0  # values this far below every particle's only cap the fit from above
 WILD = 30.0  # a residual this large says that a point is beyond a wall, or beyond the fit's reach
 _SMALLEST_SCALE = 0.2  # of the loss: errors in the log-density below it count as least squares
 _OUTLIER = 5.0  # times the median residual
@@ -68,7 +68,7 @@ class Regression:
         self.fitted = log_slope - distance / 2
         self.values = values = data.values - data.values[is_particle].max()
         finite = data.used & jnp.isfinite(values)
-        self.floor = values.min(where=finite & is_particle, initial=jnp.inf) - DEPTH
+        self.floor = values.min(where=finite & is_particle, initial=jnp.inf) - _DEPTH
         self.counted = finite & jnp.isfinite(self.fitted)
         # A point far out in z has a huge gradient, which should not decide the step.
         weight = jnp.where(self.counted, 1 / (1 + distance / (4 * d + 20)), 0)
