@@ -87,7 +87,7 @@ def advance(problem: Problem, now: Learning) -> Learning:
     if not left:
         return _passed(problem, now, case)
     # Fits grow rarer, since a run that needs many has little to gain from each.
-    if sweeps <= max(now.steps // 8, now.steps // 3 - 8) or left <= _patience(now, sweeps):
+    if sweeps <= now.steps // 8 or left <= _patience(now, sweeps):
         return now
     most = _GIVE_UP * case.window.typical_time(case.odds)
     if now.steps > np.clip(most, _FEWEST_SWEEPS, 2000 + 50 * problem.dimension):
@@ -97,10 +97,9 @@ def advance(problem: Problem, now: Learning) -> Learning:
 
 def _patience(now: Learning, sweeps: int) -> float:
     """Wait on a window only while that should cost less than the sweeps before it."""
-    earlier = (now.steps - sweeps) * (1 if now.stalled else 0.6)
     is_improving = now.is_fitted and not (now.move.kicks or now.stalled)
-    allowed = max(PATIENCE if is_improving else _LONG_PATIENCE, earlier)
-    return max(allowed - sweeps / 2, allowed / 3)
+    allowed = max(PATIENCE if is_improving else _LONG_PATIENCE, now.steps - sweeps)
+    return max(allowed - sweeps / 2, allowed / 3)  # a forecast that does not fall loses credit
 
 
 def adapt(problem: Problem, now: Learning) -> Learning:

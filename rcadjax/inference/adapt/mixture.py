@@ -20,9 +20,6 @@ from rcadjax.results.outcome import Weighed
 
 EVEN = 0.15  # of the proposals are dealt evenly, so that a light mode is fitted and checked too
 _LEAST_SHARE = 0.02  # of a point, for a mode to be fitted to it
-# A frame this close to its particles is left alone, unless the run has gone on for so many sweeps.
-_GOOD_ENOUGH, _PATIENCE = 0.15, 20
-_CLEARLY_NEARER = 2.5  # times, in the sds of each
 _POOR_FIT = 2.0  # an sd of the log-weights at which few proposals carry nearly all the weight
 
 
@@ -65,18 +62,8 @@ def _is_typical(squares: np.ndarray, d: int) -> np.ndarray:
     return squares < d + 2 * (2 * d) ** 0.5
 
 
-def _contested(now: Learning, y: np.ndarray) -> np.ndarray:
-    """For each mode and point, whether another mode lies nearly as close, or closer."""
-    parts = _components(now.frame, now.modes)
-    squares = np.array(
-        [(linear.stretch(y - p.shift, p.back).astype(float) ** 2).sum(1) for p in parts]
-    )
-    nearest, second = np.partition(squares, 1, axis=0)[:2]
-    return _CLEARLY_NEARER**2 * squares > np.where(squares == nearest, second, nearest)
-
-
 def portions(problem: Problem, now: Learning) -> tuple[list[Evaluations | None], np.ndarray]:
-    """For each mode, the target times its share of the mixture, if it needs a fit; and new odds."""
+    """For each mode, the target times its share of the mixture, where known; and new odds."""
     if len(now.modes) == 1:
         return [refit.of(now)], np.ones(1)
     memory, particles = jax.device_get((now.memory, now.particles))
@@ -90,10 +77,8 @@ def portions(problem: Problem, now: Learning) -> tuple[list[Evaluations | None],
     found: list[Evaluations | None] = []
     log_masses, counts = [], []
     log_proposed, log_frames, distances = _survey(problem, now, y)
-    surveys = _log_shares(now, log_frames), log_proposed, log_frames, distances, _contested(now, y)
-    for mode, log_share, proposed, log_frame, distance, contested in zip(
-        now.modes, *surveys, strict=True
-    ):
+    surveys = _log_shares(now, log_frames), log_proposed, log_frames, distances
+    for log_share, proposed, log_frame, distance in zip(*surveys, strict=True):
         own, share = (values + log_share).astype(values.dtype), np.exp(log_share)
         taught = np.flatnonzero(remembered & (np.fmax(share, np.exp(proposed)) > _LEAST_SHARE))
         typical = taught[np.isfinite(own[taught]) & _is_typical(distance[taught], d)]
@@ -104,12 +89,7 @@ def portions(problem: Problem, now: Learning) -> tuple[list[Evaluations | None],
         # A light mode has few particles, so its proposals of greatest weight stand in for more.
         lacking = min(max(4 * d + 32 - len(held), 0), len(typical) // 2)
         held = np.concatenate([held, typical[:lacking]])
-        # A frame must not grow a tail to cover a neighbour's, where there is no mass to speak of.
-        faint = own < np.quantile(own[held], 0.02) if len(held) else np.ones(len(own), bool)
-        taught = taught[~(contested & faint & (own - log_frame > log_masses[-1]))[taught]]
-        misfit = np.minimum(np.abs((own - log_frame)[held] - log_masses[-1]), 1).sum()
-        stubborn = refit.is_curved(mode) or now.steps > _PATIENCE
-        if len(held) <= d or not (stubborn or misfit > _GOOD_ENOUGH * len(held)):
+        if len(held) <= d:
             found.append(None)
             continue
         count, taught = np.asarray(len(taught), np.int32), np.resize(taught, capacity)

@@ -8,7 +8,6 @@ from rcadjax.kernels.moves import LADDER
 
 _FLOOR = 0.012  # every rung keeps these odds, so that it is measured and can free a stuck particle
 _FEWEST_INDEPENDENT = 0.15  # the checks need their weights
-_HOPE = 2.0  # a refit helps independent proposals most
 _IS_INDEPENDENT = np.arange(len(LADDER)) == 0
 
 
@@ -22,8 +21,7 @@ FIRST, EVEN = with_floor(_IS_INDEPENDENT), with_floor(np.ones(len(LADDER)))
 def tuned(odds: AnyArray, window: Window, with_force: bool = False) -> AnyArray:
     """Favour the rungs that went furthest, or the shortest if none went anywhere."""
     xp, jumps = namespace(window.jumps), window.mean_jumps
-    hoped = jumps if with_force else xp.where(_IS_INDEPENDENT, _HOPE * jumps, jumps)
-    preference = (hoped / xp.maximum(hoped.max(), 1e-30)) ** 4
+    preference = (jumps / xp.maximum(jumps.max(), 1e-30)) ** 4
     if not with_force:
         least = xp.where(_IS_INDEPENDENT, _FEWEST_INDEPENDENT * preference.sum(), 0)
         preference = xp.maximum(preference, least)

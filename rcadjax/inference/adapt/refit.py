@@ -26,9 +26,7 @@ _EXACT = 0.03  # a residual at which a curved frame needs no rival
 # correlations, which stay as the climb's Hessian left them.
 _COSTLY = 64
 _WORTH = 0.85  # another frame must cut it to this share
-# The residual for each coordinate, summed in squares, below which curves are not tried. It shrinks
-# once the run has taken so many sweeps.
-_NEAR_GAUSSIAN, _PATIENCE = 0.09, 10
+_NEAR_GAUSSIAN = 0.09  # a residual for each coordinate, added in squares, that calls for no curves
 
 
 class Evaluations(NamedTuple):
@@ -119,7 +117,7 @@ def refit(problem: Problem, now: Learning, before: Mode, data: Evaluations) -> M
     last_resort = mode.residual > _PROGRESS * before.residual and not before.has_had_hessians
     offered = last_resort or 3 * d * d < problem.num_learners
     due = now.steps >= before.next_trial
-    near = _NEAR_GAUSSIAN * d**0.5 * min(1, _PATIENCE / now.steps)
+    near = _NEAR_GAUSSIAN * d**0.5
     particles = data.frame.centre + data.frame.stretch(
         np.asarray(data.y[: problem.num_learners], float)
     )
@@ -137,5 +135,5 @@ def refit(problem: Problem, now: Learning, before: Mode, data: Evaluations) -> M
             mode = other
     return before.fitted_as(mode, _PROGRESS).replace(
         has_had_hessians=before.has_had_hessians or last_resort,
-        next_trial=2 * now.steps if due else before.next_trial,
+        next_trial=2 * now.steps if due and before.family else before.next_trial,
     )

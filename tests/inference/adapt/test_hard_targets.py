@@ -99,7 +99,7 @@ def test_a_surrogate_is_taken_up_where_it_pays():
 @pytest.mark.study
 def test_moves_on_differences_pass_the_checks_and_are_counted(monkeypatch):
     monkeypatch.setattr(begin, "Move", lambda odds: Move(odds, kicks=2, coordinates=2))
-    monkeypatch.setattr("rcadjax.inference.adapt.learn._LONG_PATIENCE", 1000)
+    monkeypatch.setattr("rcadjax.inference.adapt.learn._patience", lambda *_: np.inf)
     model = rcadjax.host(lambda x: np.sum(4 * x - np.exp(x), 1), vectorized=True)
     result = rcadjax.sample(
         0, model, np.zeros(3), num_draws=5, initial_ensemble=1 + normals(1000, 3) / 9

@@ -7,15 +7,13 @@ from rcadjax.frames.fitting import Scope
 from rcadjax.frames.triangular import FULL, Term
 from rcadjax.inference.adapt.frames.base import CURVED, QUADRATIC, Cloud, Frame, Gaussian
 
-_SAME_UNITS = 4.0  # parameters whose log-sds round to one multiple of this are not rescaled
-
 
 def _starts(cloud: Cloud) -> list[Gaussian]:
     (centre, axes), d = cloud.present, len(cloud.present.centre)
     if cloud.particles is None or not 1 < d <= FULL.mixing:
         return []
     u = centre + linear.bulk(linear.shrink(cloud.particles - centre, axes)) @ axes
-    scale = np.exp(np.round(np.log(u.std(0) / np.median(u.std(0))) / _SAME_UNITS) * _SAME_UNITS)
+    scale = u.std(0)
     _, lengths, directions = np.linalg.svd((u - u.mean(0)) / scale / len(u) ** 0.5, False)
     axes = np.maximum(lengths, 1e-4 * lengths[0])[:, None] * directions * scale
     return [Gaussian(u.mean(0), axes), Gaussian(u.mean(0), axes[np.r_[1, 0, 2:d]])]
