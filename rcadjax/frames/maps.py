@@ -12,6 +12,7 @@ from rcadjax.base import AnyArray, Array, node
 
 Mapped = tuple[Array, Array]
 _KNOTS = (-0.8, 0.8)
+_SMALL = 1e-2  # below which two terms of a series are exact to 1e-11
 _LARGEST_EXPONENT = 30.0  # keeps squares finite in float32; points beyond it are never accepted
 
 
@@ -52,6 +53,39 @@ def _bend(s: AnyArray, angle: Array) -> tuple[Array, Array]:
     """sinh(arcsinh(s) + angle): a hyperbola with slopes e^-angle and e^angle. -angle undoes it."""
     root, (sinh, cosh) = jnp.sqrt(1 + s * s), _sinh(angle)
     return cosh * s + sinh * root, cosh + sinh * s / root
+
+
+def _log_mean_exp(t: Array) -> Array:
+    """log((e^t - 1) / t), for t >= 0."""
+    far = jnp.maximum(t, _SMALL)
+    return jnp.where(t < _SMALL, t / 2 + t * t / 24, far + jnp.log(-jnp.expm1(-far) / far))
+
+
+@node
+class Radial:
+    """|y|^2 grows as expm1(k |z|^2), which gives tails like a Student-t's with 1 / k degrees.
+
+    The typical radius, sqrt(d), stays where it is. It takes one point, or columns.
+    """
+
+    spread: AnyArray  # k sqrt(2 d): about the sd that it adds to log |y|^2. Below 0 it counts as 0
+
+    def _k(self, d: int) -> Array:
+        return jnp.where(self.spread < 0, 0, self.spread) / (2 * d) ** 0.5
+
+    def _logs(self, t: Array, d: int) -> Mapped:
+        """Of |y| / |z|, and of the Jacobian, where t = k |z|^2."""
+        own, typical = _log_mean_exp(t) / 2, _log_mean_exp(self._k(d) * d) / 2
+        return own - typical, (d - 2) * own + t - d * typical
+
+    def forward(self, z: Array) -> Mapped:
+        log_ratio, log_slope = self._logs(self._k(len(z)) * (z * z).sum(0), len(z))
+        return z * jnp.exp(jnp.minimum(log_ratio, _LARGEST_EXPONENT))[None], log_slope
+
+    def inverse(self, y: Array) -> Mapped:
+        d, k = len(y), self._k(len(y))
+        log_ratio, log_slope = self._logs(jnp.log1p(jnp.expm1(k * d) * (y * y).mean(0)), d)
+        return y * jnp.exp(-log_ratio)[None], -log_slope
 
 
 @node

@@ -16,9 +16,10 @@ import numpy as np
 
 from rcadjax import loops
 from rcadjax.base import AnyArray, Array, node, static
-from rcadjax.frames.maps import Mapped, Marginals
+from rcadjax.frames.maps import Mapped, Marginals, Radial
 
-_CENTRE, _WIDTH, _SHAPE, _PULL, _SETTINGS = 0, 1, slice(2, 7), slice(7, 9), 9  # of a coordinate
+# The settings of a coordinate. Only the first has a radial one, which serves them all.
+_CENTRE, _WIDTH, _SHAPE, _PULL, _RADIAL, _SETTINGS = 0, 1, slice(2, 7), slice(7, 9), 9, 10
 _MOST_KNOTS, _KNOT_RANGE = 13, 6.5  # at which features bend, and the sds that they cover
 _LARGEST_LOG_SCALE, _LARGEST_VALUE = 15.0, 1e6  # beyond which a square could overflow in float32
 _UNROLLED = 8  # coordinates, up to which a draw is faster with no loop
@@ -35,6 +36,7 @@ class Term(enum.IntFlag):
     PRODUCT = enum.auto()  # centres that are quadratic in them
     CURVE = enum.auto()  # centres and log-widths that bend at knots
     PULL = enum.auto()
+    RADIAL = enum.auto()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,9 +51,10 @@ class Limits:
     knots: int = 0  # shared among the coordinates, each of which has at least one
     pull: int = 0
     mixing: int = 0
+    radial: int = 0
 
 
-FULL = Limits(math.inf, math.inf, linear=128, curve=128, knots=48, pull=128, mixing=32)
+FULL = Limits(math.inf, math.inf, linear=128, curve=128, knots=48, pull=128, mixing=32, radial=128)
 LEAN = Limits(400, 100, linear=32, curve=16)  # about 1,000 parameters, which can all move at once
 
 
@@ -87,6 +90,7 @@ def _kinds(limits: Limits, d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     constants[0, [_CENTRE, _WIDTH]] = Term.SCALE * (d <= limits.scale)
     constants[0, _SHAPE] = Term.SHAPE * (d <= limits.shape)
     constants[0, _PULL] = Term.PULL * (d <= limits.pull)
+    constants[0, _RADIAL, 0] = Term.RADIAL * (d <= limits.radial)
 
     sources, bends = (d if d <= limits.linear else 0), len(_knots(limits, d))
     products = d if d <= limits.products else 1
@@ -157,6 +161,9 @@ class Triangular:
         """z and log |dz/dv|, entry by entry."""
         centre, width = self._gaussian(settings)
         z, log_slope = _marginals(settings).inverse_by_entry((v - centre) * jnp.exp(-width))
+        if len(v) <= self.limits.radial:
+            z, shared = Radial(settings[_RADIAL][0]).inverse(z)
+            log_slope += shared[None] / len(v)
         return z, log_slope - width
 
     def _settings(self, v: Array) -> tuple[Array, list[Array]]:
@@ -181,7 +188,9 @@ class Triangular:
 
     def forward(self, z: Array) -> Mapped:
         d, (constants, dependence, mixing) = len(z), self._tables(len(z))
+        z, shared = Radial(constants[_RADIAL, 0]).forward(z) if d <= self.limits.radial else (z, 0)
         w, log_slope = _marginals(list(constants)).forward(z)
+        log_slope += shared
         if not dependence.size:
             centre, width = self._gaussian(list(constants))
             return centre + jnp.exp(width) * w, log_slope + width.sum()

@@ -60,7 +60,7 @@ SCHEMA = {
     "affine": Kind(Affine, "centre axes offset"),
     "mode": Kind(Mode, "centre axes warp odds family residual stalled next_trial has_had_hessians"),
     "triangular": Kind(Triangular, "theta pull limits"),
-    "limits": Kind(Limits, "scale shape linear curve products knots pull mixing"),
+    "limits": Kind(Limits, "scale shape linear curve products knots pull mixing radial"),
     "move": Kind(Move, "odds kicks coordinates"),
     "particles": Kind(Particles, "x y value"),
     "memory": Kind(Memory, "points values count cursor"),
