@@ -8,12 +8,12 @@ from rcadjax.inference.search import ascent
 from rcadjax.inference.search.state import Ascent, Peak, Search
 
 MOST_MODES = 64
-_VALLEY = 2.0  # a dip in the log-density that parts two modes. Moves cross a shallower one
+VALLEY = 2.0  # a dip in the log-density that parts two modes. Moves cross a shallower one
 _STATIONS = np.array([0.02, 0.08, 0.2, 0.35, 0.5, 0.75, 1])  # on the way from a point to a peak
 _NEAREST = 8.0  # sds from a peak, within which the last station lies however far the point is
 _NEGLIGIBLE = 10.0  # in log-mass, below the heaviest
 _WIDEST = 1e3  # how many times wider than the heaviest a mode may be, in each unbounded direction
-_SUMMIT_ROUNDS, _SUMMIT_GAIN = 60, 0.003
+_SUMMIT_ROUNDS, _SUMMIT_GAIN = 100, 1.0
 _FLOOR = -1e30
 
 
@@ -45,7 +45,7 @@ def is_new(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) 
     """For each point, whether a valley lies between it and the nearest peak."""
     if not len(u):
         return np.zeros(0, bool)
-    peaks, deepest = search.peaks, _VALLEY + 5 * search.noise
+    peaks, deepest = search.peaks, VALLEY + 5 * search.noise
     nearest = log_gaussians(peaks, u).argmax(0)
     parted = np.ones(len(u), bool)
     # The top may lie apart from the bulk, as in the neck of a funnel.
@@ -87,7 +87,7 @@ def with_minor(search: Search, u: np.ndarray, height: float) -> Search:
 
 def _at_summit(problem: Problem, peak: Peak) -> Peak:
     """A climb ends once its Gaussian stops improving, which may be partway along a curved ridge."""
-    climb = ascent.begin(problem, peak.top, peak.height, peak.axes)
+    climb = ascent.begin(problem, peak.top, peak.height, peak.axes).replace(reach=0.02)
     climb = ascent.summit(problem.evaluate, climb, _SUMMIT_ROUNDS, _SUMMIT_GAIN)
     return peak.replace(top=climb.centre, height=float(climb.value))
 
