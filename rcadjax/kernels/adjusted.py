@@ -31,13 +31,15 @@ class AdjustedKernel(Kernel):
         return State(z, None, None, self._value(z), jnp.zeros((), jnp.int32))
 
     def advance(self, state: State, key: Array, drawn: Array) -> tuple[State, Array]:
-        y, stream = state.position, Stream(key, state.step)
+        y, level, stream = state.position, state.level, Stream(key, state.step)
+        if self.test.walk is not None:
+            y, level = self.test.walk.take(self._value, y, level, stream)
         warp = serving(self.warp, y, stream)
         z, log_slope = warp.inverse(y)
         proposal = self.propose(warp, z, stream, self.unpack(drawn)[0])
         value = self._value(proposal.y)
-        accepted = proposal.uniform < proposal.acceptance(state.level - log_slope, value)
-        y, level = jnp.where(accepted, proposal.y, y), jnp.where(accepted, value, state.level)
+        accepted = proposal.uniform < proposal.acceptance(level - log_slope, value)
+        y, level = jnp.where(accepted, proposal.y, y), jnp.where(accepted, value, level)
         # The frame's own gradient is the only estimate that every such move has.
         return State(y, None, None, level, state.step + 1), z
 

@@ -12,6 +12,7 @@ from rcadjax.frames.mixture import Branch, Mixture
 from rcadjax.kernels import moves
 from rcadjax.kernels.moves import LADDER, reference
 from rcadjax.kernels.random import Purpose, Stream
+from rcadjax.kernels.walk import Walk
 
 _ROUND_TRIP = 0.05  # how far, in z, a point may land from itself through the frame and back
 
@@ -25,6 +26,7 @@ class Metropolis:
     """
 
     odds: AnyArray  # of each rung
+    walk: Walk | None = None  # which comes before each move
 
 
 class Proposal(NamedTuple):

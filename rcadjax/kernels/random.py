@@ -39,6 +39,7 @@ class Purpose(enum.IntEnum):
     TEST = 9
     MODE = 10
     RESAMPLE = 11
+    WALK = 12
 
 
 @jax.jit(inline=True, static_argnames=("start", "stop"))

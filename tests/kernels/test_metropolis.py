@@ -14,7 +14,7 @@ from rcadjax.frames.bounds import Bounds
 from rcadjax.frames.maps import Marginals
 from rcadjax.frames.mixture import Component, Mixture
 from rcadjax.frames.triangular import FULL, Triangular
-from rcadjax.kernels import metropolis
+from rcadjax.kernels import metropolis, walk
 from rcadjax.kernels.coordinates import Uniform
 from rcadjax.kernels.dynamics import Hamiltonian
 from rcadjax.kernels.estimators.base import NoDifferences
@@ -65,10 +65,20 @@ def mixed():
     return kernel(warp=Mixture.of(parts, np.array([0.2, 0.8])))
 
 
+def walking(**changes):
+    """Its steps are lopsided, and the move after them is all but nothing."""
+    steps = np.random.default_rng(0).exponential(0.4, (64, 4)).astype(F32)
+    steps *= (np.arange(64) % 4 == 0)[:, None] == (np.arange(4) == 3)
+    odds = (np.arange(len(LADDER)) == len(LADDER) - 1).astype(F32)
+    test = metropolis.Metropolis(odds, walk.Walk(steps, np.asarray(8, np.int32)))
+    return kernel(metropolis=test, **changes)
+
+
 GUIDE = rcadjax.rcd_o(logdensity, 1.0, surrogate=lambda x: quadratic((x - 2) / 2)).surrogate
 KERNELS = {
     "the moves with no force": kernel,
     "a mixture": mixed,
+    "a walk": walking,
     "some differences": lambda: kernel(
         estimator=Rcd(Uniform(2)), dynamics=Hamiltonian(2), one_sided=True
     ),
@@ -92,6 +102,19 @@ def test_invariance_fails_if_the_wide_proposals_are_left_out_of_the_test(monkeyp
         monkeypatch.setattr(move, "log_reference", quadratic)
     sampler = kernel(fd_step=None)  # a program of its own, which no other test reuses
     assert worst_error(np.asarray(evolve(sampler, exact_draws(50_000), 20).position)) > 8
+
+
+@pytest.mark.parametrize("fault", ["no Jacobian", "forwards only"])
+@pytest.mark.slow
+def test_invariance_fails_for_a_walk_with_a_fault(fault, monkeypatch):
+    def faulty(y, step, backwards, moved=walk._moved):
+        new, log_slope = moved(y, step, backwards * (fault != "forwards only"))
+        return new, log_slope * (fault != "no Jacobian")
+
+    monkeypatch.setattr(walk, "_moved", faulty)
+    jax.clear_caches()
+    end = evolve(walking(fd_step=None), exact_draws(50_000), 20)
+    assert worst_error(np.asarray(end.position)) > 8
 
 
 def test_a_proposal_that_the_frame_cannot_map_back_is_rejected():
