@@ -1,9 +1,9 @@
-"""What `sample` costs beside its peers: from a cold start, and for each effective sample."""
+"""What `sample` costs beside its peers: on cheap models, from a cold start, and for each draw."""
 
 import pathlib
 
 from experiments import output
-from experiments.efficiency import chains, cold_start, per_sample, problems, shapes
+from experiments.efficiency import chains, cheap, cold_start, per_sample, problems, race, shapes
 from experiments.output import Row
 
 
@@ -11,7 +11,9 @@ def main(arguments: list[str] | None = None) -> tuple[list[Row], list[Row]]:
     parser = output.parser(__doc__)
     parser.add_argument("--posteriordb", type=pathlib.Path, help="a clone of stan-dev/posteriordb")
     parser.add_argument("--targets", nargs="+", help="by default, all")
-    parser.add_argument("--sections", nargs="+", choices=["cold", "warm"], default=["cold", "warm"])
+    sections = ["cheap", "cold", "warm"]
+    parser.add_argument("--sections", nargs="+", choices=sections, default=sections)
+    parser.add_argument("--seeds", type=int, default=3, help="on the cheap targets")
     parser.add_argument("--only", default="", help="run the peers whose name holds this")
     parser.add_argument("--d", type=int, help="another dimension for log-cosh and skewed")
     parser.add_argument("--length", type=float, default=8, help="in autocorrelation times")
@@ -23,9 +25,15 @@ def main(arguments: list[str] | None = None) -> tuple[list[Row], list[Row]]:
     )
     if options.posteriordb is None:
         print("kidiq, arK and diamonds need POSTERIORDB=path to a clone of stan-dev/posteriordb.")
-    wanted = options.targets or [*cold, *warm]
-    if unknown := set(wanted) - {*cold, *warm}:
-        parser.error(f"no target {min(unknown)!r}; choose from {', '.join(cold | warm)}")
+    known = cheap.TARGETS | cold | warm
+    wanted = options.targets or list(known)
+    if unknown := set(wanted) - set(known):
+        parser.error(f"no target {min(unknown)!r}; choose from {', '.join(known)}")
+
+    if "cheap" in options.sections and (names := [n for n in cheap.TARGETS if n in wanted]):
+        output.print_row(*race.HEADER, header=True)
+        rows = [race.row(n, method, options.seeds) for n in names for method in ("rcadjax", "nss")]
+        output.save(options.output, "cheap", rows, cold_start.plot(rows))
 
     first: list[Row] = []
     if "cold" in options.sections and (names := [name for name in cold if name in wanted]):
