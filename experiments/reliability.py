@@ -9,7 +9,7 @@ import numpy as np
 
 import rcadjax
 from experiments import output
-from experiments.efficiency import shapes
+from experiments.efficiency import cheap, latent, shapes
 from experiments.efficiency.shape import Errors
 from experiments.output import Row
 
@@ -22,8 +22,9 @@ def main(arguments: list[str] | None = None) -> list[Row]:
     parser.add_argument("--targets", nargs="+", default=["funnel", "heavy"])
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--particles", type=int, default=1000)
+    parser.add_argument("--evaluation-time", type=float, help="as for `sample`")
     options = parser.parse_args(arguments)
-    known = shapes.available(options.posteriordb)
+    known = shapes.available(options.posteriordb) | cheap.TARGETS | latent.TARGETS
     if unknown := set(options.targets) - set(known):
         parser.error(f"no target {min(unknown)!r}; choose from {', '.join(known)}")
 
@@ -34,10 +35,9 @@ def main(arguments: list[str] | None = None) -> list[Row]:
     for name in options.targets:
         shape, started = known[name](), time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
+            settings = {"bounds": shape.bounds, "evaluation_time": options.evaluation_time}
             results = [
-                rcadjax.sample(
-                    seed, shape.logdensity, shape.start, options.particles, bounds=shape.bounds
-                )
+                rcadjax.sample(seed, shape.logdensity, shape.start, options.particles, **settings)
                 for seed in range(options.seeds)
             ]
         seconds, most = time.perf_counter() - started, max(r.num_evaluations for r in results)

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import rcadjax
 from experiments import output
-from experiments.efficiency.shape import Shape
+from experiments.efficiency.shape import COSTLY, Shape
 from experiments.output import Row
 
 WANTED = 1000
@@ -34,9 +34,8 @@ def _batched(shape: Shape) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def ours(shape: Shape, seed: int, seconds: float) -> Draws:
-    result = rcadjax.sample(
-        seed, shape.logdensity, shape.start, bounds=shape.bounds, progress=False
-    )
+    options = {"bounds": shape.bounds, "progress": False, "evaluation_time": COSTLY}
+    result = rcadjax.sample(seed, shape.logdensity, shape.start, **options)
     return Draws(result.positions, None, result.num_evaluations, result.converged)
 
 
@@ -117,7 +116,8 @@ def plot(rows: list[Row]) -> Figure:
     names = list(dict.fromkeys(row["target"] for row in rows))
     figure = Figure(figsize=(9, 1.3 + 0.35 * len(names)), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
-    styles = zip(METHODS, map(output.colour, ("rcad", "rcd", "svrg")), "osD", strict=True)
+    methods = dict.fromkeys(row["method"] for row in rows)
+    styles = zip(methods, map(output.colour, ("rcad", "rcd", "svrg")), "osD", strict=False)
     for method, colour, marker in styles:
         for panel, column in zip(panels, ("evaluations", "took"), strict=True):
             panel.plot([], [], marker, color=colour, label=method)

@@ -1,5 +1,6 @@
 """Evaluations for each effective sample once a sampler is tuned, at a bias of at most 2%."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import rcadjax
 from experiments import output
 from experiments.efficiency import chains, problems
 from experiments.efficiency.scoring import Arena, Score
+from experiments.efficiency.shape import COSTLY
 from experiments.output import Row
 
 AUTO = 'method="auto"'
@@ -34,13 +36,14 @@ def compare(
     name: str, target: problems.Target, peers: dict[str, Callable[[Arena], Score]], length: float
 ) -> list[Row]:
     logdensity, d = target
-    results = [rcadjax.sample(seed, logdensity, np.zeros(d)) for seed in range(_SEEDS)]
+    sample = functools.partial(rcadjax.sample, evaluation_time=COSTLY)
+    results = [sample(seed, logdensity, np.zeros(d)) for seed in range(_SEEDS)]
     for result in results:
         if not result.converged:
             raise SystemExit(f"`sample` did not converge on {name}: {result.message}")
 
     # The peers are given, at no charge, the whitening of many draws.
-    draws = rcadjax.sample(0, logdensity, np.zeros(d), num_draws=50).draws.reshape(-1, d)
+    draws = sample(0, logdensity, np.zeros(d), num_draws=50).draws.reshape(-1, d)
     centre, axes = draws.mean(0, np.float64), np.linalg.cholesky(np.cov(draws.T)).T
     shift, stretch = jnp.asarray(centre), jnp.asarray(axes)
     count = max(256, 2 * d + 112)  # emcee needs more than 2d walkers

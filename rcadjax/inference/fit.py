@@ -117,8 +117,9 @@ def _as_case(rounds: Rounds, end: Progress) -> Case:
     # The default of `sample` at 1000 particles, which is about the standard error of an sd.
     tolerance = 0.02 * math.sqrt(1000 / rounds.schedule.particles)
     x, values = end.particles.x[: rounds.schedule.watched], end.particles.value
+    time = end.window.typical_time(end.odds)
     return Case(
-        end.window, rounds.frame, x, values, end.odds, end.odds[0], tolerance, tolerance, True, MOST
+        end.window, rounds.frame, x, values, time, end.odds[0], tolerance, tolerance, True, MOST
     )
 
 
@@ -165,7 +166,8 @@ def _fit(
             & (jnp.abs(frame.centre[None] + frame.stretch(end.particles.y)).max(0) <= horizon).all()
         )
     weights = end.window.weights
-    log_evidence = evidence.log_integral(weights, best.log_volume, layout.size, best.level)
+    log_evidence = evidence.log_mean(weights)
+    log_evidence += evidence.log_unit(best.log_volume, layout.size, best.level)
     cost = fixed.cost(layout.size, schedule.legs) + schedule.sweeps * schedule.particles
     cost += unreached.COST + roughness.COST
     return Fit(

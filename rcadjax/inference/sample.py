@@ -24,6 +24,7 @@ from rcadjax.density.host.model import HostDensity
 from rcadjax.density.precision import in_float64, native_float64
 from rcadjax.ensemble.devices import outside_any_mesh
 from rcadjax.inference import forecast, report, stages
+from rcadjax.inference.adapt import cost
 from rcadjax.inference.problem import arguments
 from rcadjax.inference.problem.problem import OutOfBudget, Problem
 from rcadjax.inference.resume.checkpoint import Checkpoint
@@ -59,6 +60,7 @@ def sample(
     num_starts: int | None = None,
     args: Sequence[Any] = (),
     has_aux: bool = False,
+    evaluation_time: float | None = None,
 ) -> Result:
     """Draw from a log-density, given a rough start, with nothing to tune.
 
@@ -84,8 +86,8 @@ def sample(
         initial_ensemble: positions with a leading axis to start from, instead of the mode. They
             are repeated or thinned to the number of chains.
         max_evaluations: stop, not converged, rather than exceed this. By default
-            5000 (d + 1) max(num_particles, 1000), ten times that for a named method, with the
-            draws after the first not counted.
+            5000 (d + 1) max(num_particles, 1000), ten times that for a named method, and more for
+            a very cheap model, with the draws after the first not counted.
         devices: the devices to use. By default all of this process's.
         periodic: the names of angles and the like, or their indices in an array. `bounds` gives
             each period.
@@ -94,6 +96,9 @@ def sample(
         args: further arguments, for `logdensity(position, *args)`.
         has_aux: `logdensity` returns `(value, aux)`, where `aux` is a pytree of derived quantities.
             The result has them for every draw.
+        evaluation_time: roughly, the seconds that one evaluation takes. The lower it is, the more
+            evaluations are spent to save seconds. By default it is estimated from a JAX model's
+            operations, and is a millisecond for a host model. A `max_evaluations` may raise it.
 
     Returns:
         A `Result`. If `converged` is false, a warning and `message` say why.
@@ -107,6 +112,7 @@ def sample(
     model, guide = arguments.read_models(logdensity, surrogate, args, has_aux)
     space = arguments.read_space(model, initial_position, initial_ensemble, bounds, periodic)
     density = model.bound(space.layout, first=True)
+    budget = None if max_evaluations is None else check_count("max_evaluations", max_evaluations)
     problem = Problem(
         density=density,
         surrogate=None if guide is None else guide.bound(space.given),
@@ -120,11 +126,14 @@ def sample(
         method=check_choice("method", method, stages.METHODS),
         num_starts=None if num_starts is None else check_count("num_starts", num_starts),
         mesh=arguments.read_devices(devices, density, space.given),
+        evaluation_time=arguments.read_evaluation_time(
+            evaluation_time, density, space.given, guide is not None
+        ),
+        scarcity=arguments.scarcity(budget),
         args=args,
         in_float64=in_float64(model, space.layout),
     )
     arguments.check_request(problem)
-    budget = None if max_evaluations is None else check_count("max_evaluations", max_evaluations)
 
     with contextlib.ExitStack() as stack:
         if isinstance(model, HostDensity):
@@ -153,7 +162,8 @@ def _default_budget(problem: Problem, run: Run) -> float:
     if run.stage in (Stage.BEST, Stage.DRAW):
         return math.inf
     gradients = _DEFAULT_GRADIENTS * (1 if problem.method == "auto" else 10)
-    return gradients * (problem.dimension + 1) * max(problem.num_particles, 1000)
+    each = max(problem.dimension + 1, cost.walk_length(problem) * (problem.method == "auto"))
+    return gradients * each * max(problem.num_particles, 1000)
 
 
 def _work(

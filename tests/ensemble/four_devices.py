@@ -52,9 +52,10 @@ def skewed(x):
     return jnp.sum(x - jnp.exp(x)), jnp.exp(x)
 
 
-with mock.patch.object(refit, "refit", wraps=refit.refit) as spy:
-    result = rcadjax.sample(0, skewed, np.ones(4), has_aux=True)
-assert spy.called
-assert_moments(result, -np.euler_gamma, np.pi / 6**0.5)
-np.testing.assert_allclose(result.aux, np.exp(result.draws), rtol=1e-5)
+for seconds in (1, None):  # by fits, and by walks
+    with mock.patch.object(refit, "refit", wraps=refit.refit) as spy:
+        result = rcadjax.sample(0, skewed, np.ones(4), has_aux=True, evaluation_time=seconds)
+    assert spy.called == bool(seconds)
+    assert_moments(result, -np.euler_gamma, np.pi / 6**0.5)
+    np.testing.assert_allclose(result.aux, np.exp(result.draws), rtol=1e-5)
 print("agreed")

@@ -141,6 +141,13 @@ def test_every_method_from_a_cold_start(tmp_path, monkeypatch):
     assert (tmp_path / "cold_start.png").stat().st_size > 10_000
 
 
+def test_the_race_on_a_cheap_target(tmp_path):
+    efficiency.main(["--targets", "piled", "--seeds", "1", "--output", str(tmp_path)])
+    rows = np.genfromtxt(tmp_path / "cheap.csv", None, delimiter=",", names=True, encoding=None)
+    assert rows["method"].tolist() == ["rcadjax", "nss"]
+    assert (rows["evidence_miss"] < [0.1, 1]).all()
+
+
 def test_reliability_counts_wrong_answers(monkeypatch):
     def shape(sd):
         return shapes.Shape(quadratic, np.full(2, 5.0), sd * normals(10**5, 2))

@@ -280,7 +280,7 @@ def test_stopping_again_and_again_changes_nothing(method, tmp_path):
     def skewed(p):
         return sum(jnp.sum(x - jnp.exp(x)) for x in jax.tree.leaves(p))
 
-    options = {"logdensity": skewed, "method": method, "tolerance": 0.05}
+    options = {"logdensity": skewed, "method": method, "evaluation_time": 1, "tolerance": 0.05}
     whole = go(None, **options)
     for budget in np.geomspace(200, whole.num_evaluations - 1, 12):
         with pytest.warns(UserWarning, match="max_evaluations"):

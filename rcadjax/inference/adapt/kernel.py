@@ -19,6 +19,7 @@ from rcadjax.kernels.estimators.rcd import Rcd
 from rcadjax.kernels.metropolis import Metropolis
 from rcadjax.kernels.noise import Gaussian
 from rcadjax.kernels.sampler import Sampler
+from rcadjax.kernels.walk import Walk
 from rcadjax.results.outcome import Point
 
 
@@ -37,7 +38,7 @@ def build(
         frame=frame,
         one_sided=one_sided and bool(move.coordinates),
         warp=warp,
-        metropolis=Metropolis(move.odds.astype(problem.layout.dtype)),
+        metropolis=Metropolis(move.odds.astype(problem.layout.dtype), move.walk),
     )
 
 
@@ -51,7 +52,8 @@ def cost(problem: Problem, now: Learning) -> int:
     """The evaluations in one move."""
     _, one_sided = roughness.difference(now.search.noise, problem.tolerance)
     lines = now.move.coordinates
-    return 1 + now.move.kicks * (lines + bool(lines) if one_sided else 2 * lines)
+    walking = 0 if now.move.walk is None else int(now.move.walk.count) + 1
+    return 1 + walking + now.move.kicks * (lines + bool(lines) if one_sided else 2 * lines)
 
 
 def empty_window(problem: Problem, count: int) -> Window:
@@ -62,10 +64,25 @@ def reopen(problem: Problem, now: Learning) -> Learning:
     return now.replace(window=empty_window(problem, len(now.particles.y)))
 
 
+def _after_walk(problem: Problem, now: Learning, walk: Walk) -> Learning:
+    """The loop carries only y and its value, so the model's outputs take one more evaluation."""
+    before, step = now.particles, np.int32(now.steps)
+    task = sweep.Walking(problem.density, now.frame, walk, problem.root, step, problem.layout)
+    y = problem.map(task, now.frame, (before.y, before.value), int(walk.count))
+    x, values, outputs = problem.evaluate_ensemble(now.frame, y)
+    particles = sweep.Particles(x, y, np.where(np.isfinite(values), values, -np.inf))
+    jumps = np.fmin(((np.asarray(y) - np.asarray(before.y)) ** 2).mean(1) / 2, 1)
+    search = now.search.replace(walked=now.search.walked + int(walk.count) * len(jumps))
+    now = now.replace(search=search, walked=float(jumps.mean()))
+    return now.replace(particles=problem.place(particles), outputs=outputs)
+
+
 def take_sweep(problem: Problem, now: Learning) -> Learning:
     """Move every particle once."""
     kernel, each, step = sampler(problem, now), cost(problem, now), np.int32(now.steps)
     problem.require(each * len(now.particles.y))
+    if now.move.walk is not None:
+        now = _after_walk(problem, now, now.move.walk)
     if now.move.kicks:
         task = sweep.Trajectories(kernel, problem.root, step, problem.layout)
         moves = problem.map(task, now.frame, now.particles, each - 1)

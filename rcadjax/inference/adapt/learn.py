@@ -4,26 +4,21 @@ Every sweep is an exact Metropolis move, and every evaluation serves both the ch
 fit. Only a window in which nothing changed can pass, so adaptation leaves no bias.
 """
 
-import dataclasses
 import math
 
 import jax
 import numpy as np
 
-from rcadjax.inference.adapt import kernel, mixture, refit, trajectories
+from rcadjax.inference.adapt import begin, kernel, mixture, refit, trajectories, walks
+from rcadjax.inference.adapt.choice import Choice, choose
 from rcadjax.inference.adapt.state import Learning
 from rcadjax.inference.checks import mixing, verdict
 from rcadjax.inference.checks.case import Case
 from rcadjax.inference.problem import float64
 from rcadjax.inference.problem.problem import Problem, Unconverged
 from rcadjax.inference.search import follow_up
+from rcadjax.inference.search.state import Way
 from rcadjax.results.outputs import Outputs
-
-PATIENCE = 8  # sweeps; a refit is worth trying if a window needs more than this to pass
-# The same before any fit, which takes seconds to compile, and for trajectories, which pass slowly.
-_LONG_PATIENCE = 20
-_GIVE_UP = 150  # typical autocorrelation times, after which some direction is plainly far slower
-_FEWEST_SWEEPS = 400  # before giving up
 
 
 def as_case(problem: Problem, now: Learning) -> Case:
@@ -38,12 +33,12 @@ def as_case(problem: Problem, now: Learning) -> Case:
         frame=now.frame,
         x=x[: problem.num_learners],
         values=values,
-        odds=now.move.odds,
+        typical_time=window.typical_time(now.move.odds, now.walked),
         independent_share=0 if now.move.kicks else now.move.odds[0],
         tolerance=problem.tolerance,
         unreached=unreached / 2 if curved or len(now.modes) > 1 else unreached,
         curved=curved,
-        steps=now.steps,
+        steps=now.age,
     )
 
 
@@ -53,9 +48,10 @@ def _follow_up(problem: Problem, now: Learning, decisive: bool = False) -> Learn
         return now
     surprises = jax.device_get(now.window.surprises)
     y = surprises.y.astype(np.float64)[surprises.excess > follow_up.FAR_ABOVE]
-    return now.replace(
-        search=follow_up.follow(problem, now.search, now.frame.centre + now.frame.stretch(y))
-    )
+    u = now.frame.centre + now.frame.stretch(y)
+    if now.move.walk is not None:  # which takes particles far beyond the frame, along any ridge
+        u = u[[follow_up.is_apart(problem, point, now.u, now.frame.axes) for point in u]]
+    return now.replace(search=follow_up.follow(problem, now.search, u))
 
 
 def sweep_and_judge(problem: Problem, now: Learning) -> tuple[Learning, Case, float]:
@@ -81,25 +77,24 @@ def sweep_and_judge(problem: Problem, now: Learning) -> tuple[Learning, Case, fl
 def advance(problem: Problem, now: Learning) -> Learning:
     """One sweep, and whatever its window then calls for. The obstacle goes once it has passed."""
     now, case, left = sweep_and_judge(problem, now)
-    sweeps = int(case.window.sweeps)
     if not now.search.finished:
         return now
     if not left:
         return _passed(problem, now, case)
-    # Fits grow rarer, since a run that needs many has little to gain from each.
-    if sweeps <= now.steps // 8 or left <= _patience(now, sweeps):
-        return now
-    most = _GIVE_UP * case.window.typical_time(case.odds)
-    if now.steps > np.clip(most, _FEWEST_SWEEPS, 2000 + 50 * problem.dimension):
-        raise Unconverged(float64.changed_moments(problem, case.x) or now.obstacle)
-    return adapt(problem, now)
-
-
-def _patience(now: Learning, sweeps: int) -> float:
-    """Wait on a window only while that should cost less than the sweeps before it."""
-    is_improving = now.is_fitted and not (now.move.kicks or now.stalled)
-    allowed = max(PATIENCE if is_improving else _LONG_PATIENCE, now.steps - sweeps)
-    return max(allowed - sweeps / 2, allowed / 3)  # a forecast that does not fall loses credit
+    match choose(problem, now, case, left):
+        case Choice.REFIT:
+            return adapt(problem, now)
+        case Choice.WALK:
+            return walks.retuned(problem, now)
+        case Choice.TURN_TO_FITS:  # which grow best from the Laplace approximation outwards
+            return begin.begin(problem, now.search.replace(steps=now.steps, way=Way.FITS))
+        case Choice.FALL_BACK:
+            walks.announce(problem)
+            search = now.search.replace(steps=now.steps, way=Way.FALLBACK)
+            return walks.retuned(problem, now.replace(search=search))
+        case Choice.GIVE_UP:
+            raise Unconverged(float64.changed_moments(problem, case.x) or now.obstacle)
+    return now
 
 
 def adapt(problem: Problem, now: Learning) -> Learning:
@@ -113,16 +108,7 @@ def adapt(problem: Problem, now: Learning) -> Learning:
         )
         for mode, data, share in zip(now.modes, portions, odds.tolist(), strict=True)
     ]
-    heaviest = modes[odds.argmax()]
-    frame, memory, y, *_ = refit.of(now).along(problem, heaviest.centre, heaviest.axes)
-    particles = problem.place(dataclasses.replace(now.particles, y=y))
-    now = now.replace(
-        frame=frame,
-        modes=tuple(modes),
-        move=trajectories.retuned(now),
-        particles=particles,
-        memory=memory,
-    )
+    now = refit.in_frames(problem, now, modes).replace(move=trajectories.retuned(now))
     # Only independent draws go from one mode to another, so a mixture tries no trajectories.
     due = problem.method == "auto" and len(modes) == 1 and now.steps >= now.next_trial
     if due and ((had_stalled and now.stalled) or problem.surrogate is not None):
@@ -134,6 +120,8 @@ def _passed(problem: Problem, now: Learning, case: Case) -> Learning:
     count = len(case.values)
     if count == problem.num_learners and (obstacle := float64.changed_moments(problem, case.x)):
         raise Unconverged(obstacle)
+    if not mixing.renewal(case.window, case.independent_share, case.unreached).sweeps_left:
+        now = now.replace(move=now.move.replace(walk=None), walked=0.0)  # it passes without
     if count >= problem.num_particles:
         return now.replace(obstacle="", time=mixing.autocorrelation_time(case))
     rows = np.arange(problem.num_particles) % count  # copies, which must part and pass themselves

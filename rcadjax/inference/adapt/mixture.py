@@ -20,6 +20,7 @@ from rcadjax.results.outcome import Weighed
 
 EVEN = 0.15  # of the proposals are dealt evenly, so that a light mode is fitted and checked too
 _LEAST_SHARE = 0.02  # of a point, for a mode to be fitted to it
+_FEWEST_HELD = 10
 _POOR_FIT = 2.0  # an sd of the log-weights at which few proposals carry nearly all the weight
 
 
@@ -126,7 +127,9 @@ def unweighed(problem: Problem, now: Learning) -> str:
     spread = (upper - median) / 0.675
     plausible = np.exp(median + spread**2 - np.logaddexp.reduce(median + spread**2))
     seen = np.exp(log_shares[:, len(memory.values) :]).mean(1)
-    if ((spread > _POOR_FIT) & (plausible > 3 * seen + problem.tolerance / 4)).any():
+    # Walks pass only once particles have come and gone, which weighs a mode that holds enough.
+    weighed = (now.move.walk is not None) & (seen * len(particles.y) > _FEWEST_HELD)
+    if (~weighed & (spread > _POOR_FIT) & (plausible > 3 * seen + problem.tolerance / 4)).any():
         return (
             f"the frame of one of {len(now.modes)} modes fitted too badly to weigh it. Sample each "
             "mode by itself, with `bounds` or `num_starts=1`, and compare their `log_evidence`"
@@ -134,12 +137,17 @@ def unweighed(problem: Problem, now: Learning) -> str:
     return ""
 
 
+def homes(problem: Problem, now: Learning) -> np.ndarray:
+    """The mode whose frame is the likeliest to propose each particle."""
+    y = np.asarray(now.particles.y)
+    return _survey(problem, now, y)[0].argmax(0) if len(now.modes) > 1 else np.zeros(len(y), int)
+
+
 def weighed(problem: Problem, now: Learning) -> Weighed | None:
     """The modes that hold particles, by their shares of them."""
     if len(now.modes) == 1:
         return None
-    x, y = jax.device_get((now.particles.x, now.particles.y))
-    labels = _survey(problem, now, y)[0].argmax(0)
+    x, labels = np.asarray(now.particles.x), homes(problem, now)
     found, counts = np.unique(labels, return_counts=True)
     if len(found) < 2:
         return None

@@ -1,5 +1,6 @@
 """Refit one mode's frame to its evaluations, and try other frames while it fits poorly."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -70,6 +71,14 @@ def unfitted(problem: Problem, centre: np.ndarray, axes: np.ndarray, pull: float
     return Mode(centre, axes, Triangular.identity(FULL, problem.dimension, dtype, pull))
 
 
+def in_frames(problem: Problem, now: Learning, modes: list[Mode]) -> Learning:
+    """With these modes, and every point in the coordinates of the heaviest."""
+    heaviest = max(modes, key=lambda mode: mode.odds)
+    frame, memory, y, *_ = of(now).along(problem, heaviest.centre, heaviest.axes)
+    particles = problem.place(dataclasses.replace(now.particles, y=y))
+    return now.replace(frame=frame, modes=tuple(modes), particles=particles, memory=memory)
+
+
 def is_curved(mode: Mode) -> bool:
     return mode.family in FRAMES and Term.STRETCH in FRAMES[mode.family].terms
 
@@ -116,7 +125,7 @@ def refit(problem: Problem, now: Learning, before: Mode, data: Evaluations) -> M
     # Hessians that cost more than a sweep are taken once, when fits have stopped gaining.
     last_resort = mode.residual > _PROGRESS * before.residual and not before.has_had_hessians
     offered = last_resort or 3 * d * d < problem.num_learners
-    due = now.steps >= before.next_trial
+    due = now.age >= before.next_trial
     near = _NEAR_GAUSSIAN * d**0.5
     particles = data.frame.centre + data.frame.stretch(
         np.asarray(data.y[: problem.num_learners], float)
@@ -135,5 +144,5 @@ def refit(problem: Problem, now: Learning, before: Mode, data: Evaluations) -> M
             mode = other
     return before.fitted_as(mode, _PROGRESS).replace(
         has_had_hessians=before.has_had_hessians or last_resort,
-        next_trial=2 * now.steps if due and before.family else before.next_trial,
+        next_trial=2 * now.age if due and before.family else before.next_trial,
     )

@@ -11,6 +11,7 @@ from rcadjax.frames.memory import Memory
 from rcadjax.inference.adapt.sweep import Particles
 from rcadjax.inference.checks.window import Window
 from rcadjax.inference.search.state import Search
+from rcadjax.kernels.walk import Walk
 from rcadjax.results.outputs import Outputs
 
 
@@ -42,6 +43,7 @@ class Move(Replaceable):
     odds: np.ndarray  # of each rung of the ladder
     kicks: int = 0  # of a force in each move, if the moves are trajectories
     coordinates: int = 0  # differenced at each kick; none if the force is the surrogate's
+    walk: Walk | None = None  # before each move
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,12 +59,18 @@ class Learning(Replaceable):
     steps: int  # sweeps so far, which also count the random numbers
     warm_up: int  # the evaluations before this window
     next_trial: int = 0  # the sweep from which trajectories may be tried again
+    walked: float = 0.0  # the mean squared jump of the last walk
     time: float = 1.0  # the autocorrelation time in sweeps, once a window has passed
     obstacle: str = "the checks had not finished"
 
     @property
     def u(self) -> np.ndarray:
         return self.frame.centre + self.frame.stretch(np.asarray(self.particles.y, np.float64))
+
+    @property
+    def age(self) -> int:
+        """Sweeps since this way of moving began."""
+        return self.steps - self.search.steps
 
     @property
     def is_fitted(self) -> bool:

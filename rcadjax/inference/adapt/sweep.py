@@ -12,9 +12,11 @@ import jax.numpy as jnp
 
 from rcadjax import loops
 from rcadjax.base import AnyArray, Array, node, static
+from rcadjax.density.oracle import Density
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble.blocks import Block
 from rcadjax.ensemble.moments import where_rows
+from rcadjax.frames.affine import Affine
 from rcadjax.frames.maps import Map
 from rcadjax.frames.memory import Memory
 from rcadjax.frames.mixture import Mixture
@@ -31,6 +33,7 @@ from rcadjax.kernels.moves.reference import log_reference
 from rcadjax.kernels.noise import Gaussian
 from rcadjax.kernels.random import Purpose, Stream, derive_keys
 from rcadjax.kernels.sampler import Sampler
+from rcadjax.kernels.walk import Walk
 
 QUARTER_TURN = math.pi / 2  # the step size: under N(0, I), it ends at an independent draw
 # Of a map, z, its stream and fresh normals.
@@ -96,6 +99,27 @@ class Trajectories:
         kernel = AdjustedKernel(self.sampler, self.layout)
         keys = derive_keys(self.root, block.numbers, Purpose.PARTICLE)
         return _moves(kernel.warp, block.inputs, keys, self.step, kernel.propose), None
+
+
+@node
+class Walking:
+    """A task that takes each particle on its walk, all in one loop. It returns their y."""
+
+    density: Density
+    frame: Affine
+    walk: Walk
+    root: AnyArray
+    step: AnyArray
+    layout: Layout = static()
+
+    def __call__(self, block: Block) -> tuple[Array, None]:
+        value_at = functools.partial(self.density.value, self.layout, self.frame)
+
+        def one(y: Array, value: Array, key: Array) -> Array:
+            return self.walk.take(value_at, y, value, Stream(key, self.step))[0]
+
+        keys = derive_keys(self.root, block.numbers, Purpose.PARTICLE)
+        return jax.vmap(one)(block.inputs[0], block.inputs[1], keys), None
 
 
 def settle(

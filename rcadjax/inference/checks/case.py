@@ -14,7 +14,7 @@ class Case(NamedTuple):
     frame: Affine
     x: AnyArray  # the particles that the window watches
     values: AnyArray  # of all the particles
-    odds: AnyArray  # of each rung of the ladder
+    typical_time: AnyArray  # about a typical coordinate's autocorrelation time, in sweeps
     independent_share: AnyArray  # of the moves
     tolerance: float
     unreached: float  # the tolerance for mass that no proposal has yet brought a particle to

@@ -1,4 +1,8 @@
-"""The integral of the density, by importance sampling from the independent proposals."""
+"""The integral of the density, from the weights of the independent proposals.
+
+Where the frame covers the target, that is importance sampling. Elsewhere it is bridge sampling
+between those proposals and the particles (Meng and Wong, 1996), which needs only an overlap.
+"""
 
 import math
 
@@ -7,12 +11,15 @@ import numpy as np
 
 from rcadjax.base import AnyArray, namespace
 from rcadjax.frames import axes as linear
+from rcadjax.inference.checks import mixing
 from rcadjax.inference.checks.case import Case
-from rcadjax.inference.checks.window import Weights
+from rcadjax.inference.checks.window import Weights, Window
 from rcadjax.results.outcome import Evidence
 
 _FEWEST_EFFECTIVE = 100  # proposals, below which the standard error cannot itself be trusted
 _MOST_UNREACHED = 0.05
+_LARGEST_ERROR = 0.2  # beyond which it rests on too few points to be known itself
+_ITERATIONS = 100
 
 
 def effective_size(weights: Weights) -> AnyArray:
@@ -27,9 +34,23 @@ def log_mean(weights: Weights) -> AnyArray:
     return weights.log_sum - namespace(weights.count).log(weights.count)
 
 
-def log_integral(weights: Weights, log_volume: AnyArray, d: int, offset: AnyArray) -> AnyArray:
-    """`log_volume` and `offset` are those of the frame."""
-    return log_mean(weights) + log_volume + d * math.log(2 * math.pi) / 2 + offset
+def log_unit(log_volume: AnyArray, d: int, offset: AnyArray) -> AnyArray:
+    """The evidence if every weight were 1, for a frame with this `log_volume` and `offset`."""
+    return log_volume + d * math.log(2 * math.pi) / 2 + offset
+
+
+def _bridged(window: Window) -> tuple[float, float]:
+    """The log of the mean weight, and its variance, from the histograms of the log-weights."""
+    counts = np.array(np.broadcast_arrays(window.proposed[:, 0], window.occupied), np.float64)
+    time = max(float(mixing.forgetting(window).memory[0] * window.sweeps), 1)
+    sizes, shares = counts.sum(1) / [1, time], counts / counts.sum(1, keepdims=True)
+    weights, mean = mixing.WEIGHTS, 1.0
+    for _ in range(_ITERATIONS):
+        terms = np.array([weights, 1 + 0 * weights]) / (sizes[1] * weights + sizes[0] * mean)
+        first, second = means = (shares * terms).sum(1)
+        mean = first / second
+    variance = (((shares * terms**2).sum(1) / means**2 - 1) / sizes).sum()
+    return float(window.typical + np.log(mean)), float(variance)
 
 
 def estimate(case: Case, noise: float) -> Evidence:
@@ -37,23 +58,22 @@ def estimate(case: Case, noise: float) -> Evidence:
     weights, frame = jax.tree.map(float, case.window.weights), case.frame
     if not case.independent_share:
         return _unsupported("moves along trajectories have no importance weights")
-    effective = effective_size(weights)
-    if not effective >= _FEWEST_EFFECTIVE:
-        return _unsupported(
-            f"the frame fits too loosely: its {weights.count:,.0f} independent proposals are worth "
-            f"{np.nan_to_num(effective):.0f} draws"
-        )
-    if not is_supported(weights):
-        return _unsupported(
-            f"{weights.unreached:.0%} of the draws lie where no independent proposal reached"
-        )
-    # Beside the weights' own variance: mass that they did not reach, mass that the checks allow
-    # to be missing, and the upward bias from noise in the log-density.
-    biases = weights.unreached, case.tolerance / 4, noise**2 / 2
-    variance = max(1 / effective - 1 / weights.count, 0) + sum(bias**2 for bias in biases)
     log_volume = linear.log_volume(frame.axes.astype(np.float64))
-    found = log_integral(weights, log_volume, len(frame.centre), float(frame.offset))
-    return Evidence(float(found), math.sqrt(variance))
+    unit = log_unit(log_volume, len(frame.centre), float(frame.offset))
+    with np.errstate(all="ignore"):
+        found, variance = _bridged(case.window)
+    if is_supported(weights):
+        own = max(1 / effective_size(weights) - 1 / weights.count, 0) + weights.unreached**2
+        if not variance < own / 4:  # a bridge has the small error of its bins too
+            found, variance = log_mean(weights), own
+    if not variance <= _LARGEST_ERROR**2:
+        return _unsupported(
+            f"the frame fits too loosely: too few of its {weights.count:,.0f} independent "
+            "proposals landed among the draws"
+        )
+    # Beside that: mass that the checks allow to be missing, and the upward bias from noise.
+    variance += (case.tolerance / 4) ** 2 + (noise**2 / 2) ** 2
+    return Evidence(float(found + unit), math.sqrt(variance))
 
 
 def _unsupported(reason: str) -> Evidence:

@@ -20,8 +20,8 @@ _FIRST_MARK, _GROWTH = 8, 1.5  # a window is judged for forgetting each time it 
 _STUCK = 3.0  # a log-weight at which a particle stays put for some twenty sweeps
 _STRAY = 8.0  # a particle whose mean lies this many sds from the others' is not mixing with them
 _HORIZONS = np.concatenate([np.arange(16), np.geomspace(16, 1e5, 48).round()])
-_WEIGHTS = np.exp(BIN_CENTRES) * (np.arange(len(BIN_CENTRES)) > 0)
-_ACCEPTANCE = np.minimum(1, _WEIGHTS[None] / np.exp(BIN_CENTRES)[:, None])  # from a bin, to a bin
+WEIGHTS = np.exp(BIN_CENTRES) * (np.arange(len(BIN_CENTRES)) > 0)
+_ACCEPTANCE = np.minimum(1, WEIGHTS[None] / np.exp(BIN_CENTRES)[:, None])  # from a bin, to a bin
 _ADVICE = (
     "The target may be improper, split into separate modes, or too heavy-tailed or curved for the "
     "frame. Give weak parameters priors or `bounds`, or write any hierarchy in non-centred form"
@@ -63,7 +63,7 @@ def renewal(window: Window, independent_share: AnyArray, tolerance: float) -> Re
         return (count + deviations / xp.maximum(square - mean**2, 1e-30)[None]) / 2
 
     # JAX remembers the dtype that it first gave a NumPy array, even after x64 is switched on.
-    tables = (_HORIZONS, _WEIGHTS, _ACCEPTANCE)
+    tables = (_HORIZONS, WEIGHTS, _ACCEPTANCE)
     horizons, weights, acceptance = (t if xp is np else t.astype(mean.dtype) for t in tables)
     counts = window.proposed[:, 0]
     total = xp.maximum(counts.sum(), 1)
@@ -118,6 +118,12 @@ def is_due(window: Window) -> AnyArray:
     return (sweeps >= _FIRST_MARK) & (sweeps >= _GROWTH * earlier)
 
 
+def time_to_forget(window: Window) -> float:
+    """The sweeps that a window would need. In a short one the memory saturates, near 1."""
+    share = min(float(forgetting(window).memory.max()), 0.99)
+    return share / (1 - share) * int(window.sweeps) / MOST_MEMORY
+
+
 def autocorrelation_time(case: Case) -> float:
     """Of the slowest feature, in sweeps, by whichever argument has passed."""
     renewed = renewal(case.window, case.independent_share, case.unreached)
@@ -131,7 +137,7 @@ def check(case: Case) -> Finding:
     sweeps, earlier = (xp.asarray(n, case.x.dtype) for n in (window.sweeps, window.earlier_sweeps))
     judged = (earlier > 0) & (sweeps > earlier)
 
-    time = xp.maximum(window.typical_time(case.odds) - 1, judged * found.memory.max() * sweeps)
+    time = xp.maximum(case.typical_time - 1, judged * found.memory.max() * sweeps)
     due = xp.maximum(_GROWTH * xp.maximum(earlier, _FIRST_MARK), sweeps + 1)
     wait = xp.maximum(time / MOST_MEMORY, due) - sweeps
     remembers = ~(found.memory.max() <= MOST_MEMORY)
@@ -141,10 +147,12 @@ def check(case: Case) -> Finding:
     wait = xp.where(judged & is_due(window) & ~remembers, verdict, wait)
 
     # A particle that is stuck at a high weight will not be seen to forget.
-    stuck = (window.surprises.excess[1] > _STUCK) & (window.typical_time(case.odds) < 3)
+    stuck = (window.surprises.excess[1] > _STUCK) & (case.typical_time < 3)
     wait = xp.where(stuck & case.curved & (wait > 0), np.inf, wait)
 
     reason = xp.where(judged, xp.where(remembers, 1, xp.where(drifts, 2, 3)), 0)
     scores = xp.stack([found.memory, found.drift, found.strays.astype(case.x.dtype) + found.memory])
     axis = xp.where(judged, scores[reason - 1, 1:].argmax() % d, renewed.missing.argmax())
-    return Finding(xp.fmin(renewed.sweeps_left, wait), case.parameter(axis), _MESSAGES, reason)
+    # Weights say nothing of a region that is never proposed, so a plain drift overrules them.
+    by_weights = xp.where(judged & drifts, np.inf, renewed.sweeps_left)
+    return Finding(xp.fmin(by_weights, wait), case.parameter(axis), _MESSAGES, reason)

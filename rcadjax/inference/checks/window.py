@@ -29,7 +29,7 @@ class Weights:
 
 @node
 class Surprises:
-    """The last sweep's proposal that most exceeded its prediction, and its heaviest particle."""
+    """The last sweep's independent proposal furthest above the frame, and its heaviest particle."""
 
     y: AnyArray
     excess: AnyArray  # in the log-density
@@ -59,6 +59,7 @@ class Window(Replaceable):
     surprises: Surprises
     earlier_sums: AnyArray  # `sums` and `sweeps` when the window was last marked, to show any drift
     earlier_sweeps: AnyArray
+    occupied: AnyArray = 0  # (bins,): the particles in each, summed over the sweeps
 
     @classmethod
     def empty(cls, count: int, watched: int, d: int, dtype: np.dtype) -> "Window":
@@ -72,6 +73,7 @@ class Window(Replaceable):
             typical=zeros(),
             proposed=zeros(bins, width),
             waiting=zeros(bins, width),
+            occupied=zeros(bins),
             ensemble=zeros(width),
             missed=zeros(2, d),
             renewed=np.zeros(count, bool),
@@ -96,9 +98,9 @@ class Window(Replaceable):
         """The mean squared jump on each rung."""
         return self.jumps / (self.tried + 2)
 
-    def typical_time(self, odds: AnyArray) -> AnyArray:
-        """About a typical coordinate's autocorrelation time in sweeps, with these odds of rungs."""
-        return 2 / (self.mean_jumps @ odds + 1e-9)
+    def typical_time(self, odds: AnyArray, walked: float = 0.0) -> AnyArray:
+        """In sweeps, with these odds of rungs, and the mean squared jump of a walk before each."""
+        return 2 / (self.mean_jumps @ odds + walked + 1e-9)
 
 
 class Sweep(NamedTuple):
@@ -148,7 +150,8 @@ def _weigh(weights: Weights, sweep: Sweep) -> Weights:
 
 
 def _surprises(sweep: Sweep, typical: Array) -> Surprises:
-    excess = jnp.stack([sweep.proposed_log_weight - sweep.proposed_log_share, sweep.log_weight])
+    offered = sweep.proposed_log_weight - sweep.proposed_log_share
+    excess = jnp.stack([jnp.where(sweep.independent, offered, -jnp.inf), sweep.log_weight])
     excess = jnp.where(jnp.isfinite(excess), excess - typical, 0)
     proposal, particle = excess.argmax(1)
     return Surprises(jnp.stack([sweep.proposed_y[proposal], sweep.y[particle]]), excess.max(1))
@@ -187,6 +190,8 @@ def record(window: Window, sweep: Sweep) -> Window:
         proposed=window.proposed
         + binned(sweep.proposed_y, sweep.proposed_log_weight, sweep.independent),
         waiting=binned(sweep.y, sweep.log_weight, ~renewed),
+        occupied=window.occupied
+        + binned(sweep.y[:, :1], sweep.log_weight, jnp.isfinite(sweep.log_weight))[:, 0],
         ensemble=_powers(sweep.y).sum(0),
         missed=window.missed + jnp.where(short[..., None], missed[None], 0).sum(1),
         renewed=renewed,

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rcadjax.base import PyTree, x64_enabled
+from rcadjax.base import PyTree, check_positive, x64_enabled
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.named import labelled_like
@@ -26,6 +26,9 @@ from rcadjax.kernels.samplers import as_surrogate
 from rcadjax.machine import host_memory
 
 _WORKING_ARRAYS = 50  # float64 arrays of particles x d that a run may hold at once
+# Seconds: for a model that cannot be seen into, for one elementwise operation of one that can, and
+# the least that `max_evaluations` is worth. That is ten times what the first fit costs.
+COSTLY, _OPERATION, _WHOLE_BUDGET = 1e-3, 3e-10, 100.0
 
 
 def read_models(
@@ -108,6 +111,19 @@ def read_devices(devices: Sequence[Any] | None, density: Density, layout: Layout
     mesh = None if devices is None else choose_mesh(devices, calls_back)
     check_runs(mesh, "sample")
     return mesh
+
+
+def read_evaluation_time(given: Any, density: Density, layout: Layout, guided: bool) -> float:
+    """Nobody writes a surrogate, which makes a model `guided`, for one that is cheap."""
+    if given is not None:
+        return float(check_positive("evaluation_time", given))
+    cost = footprint(density, None, layout)
+    return COSTLY if cost.calls_back or guided else cost.work * _OPERATION
+
+
+def scarcity(budget: int | None) -> float:
+    """A limit on evaluations makes each one dear, however quick it is."""
+    return min(_WHOLE_BUDGET / budget, COSTLY) if budget else 0.0
 
 
 def check_request(problem: Problem) -> None:

@@ -82,6 +82,8 @@ class Problem:
     method: str
     num_starts: int | None
     mesh: AnyMesh | None
+    evaluation_time: float  # in seconds
+    scarcity: float  # the seconds that one is worth at the least, given `max_evaluations`
     args: Sequence[Any] = ()
     budget: float = math.inf
     reserved: int = 0  # the part of that which is kept for a later stage

@@ -9,11 +9,12 @@ from rcadjax.frames import flow
 from rcadjax.inference import report
 from rcadjax.inference.adapt import kernel, refit
 from rcadjax.inference.adapt.state import Learning
+from rcadjax.inference.problem.arguments import COSTLY
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.resume import witnesses
 from rcadjax.inference.resume.schema import SCHEMA
 from rcadjax.inference.run import Run, Stage, Tuned
-from rcadjax.inference.search.state import Search
+from rcadjax.inference.search.state import Search, Way
 from rcadjax.kernels.moves import LADDER
 from rcadjax.results.outcome import Outcome
 from rcadjax.storage.checkpoint import Saved, Store, another_run, digest
@@ -28,6 +29,8 @@ LATER_SETTINGS: dict[str, Any] = {
     "held": [],
     "has_aux": False,
     "through_zero": False,
+    "evaluation_time": COSTLY,
+    "scarcity": 0.0,
 }
 
 
@@ -52,6 +55,7 @@ def _settings(problem: Problem) -> dict[str, Any]:
         "held": [list(pair) for pair in problem.layout.held],
         "has_aux": problem.density.has_aux,
         "through_zero": bool(problem.bounds.stretch),
+        "evaluation_time": problem.evaluation_time,
     }
 
 
@@ -72,6 +76,13 @@ def _differences(before: dict[str, Any], now: dict[str, Any], on_host: bool) -> 
         label = "fixed coordinates" if name == "held" else name
         found.append(name if plain else f"{label} (was {before[name]}, now {value})")
     return found
+
+
+def _has_chosen_a_way(run: Run) -> bool:
+    """Until it has, a run that was stopped by a limit is just like one that had none."""
+    now = run.state
+    adapted = isinstance(now, Learning) and (now.is_fitted or now.move.walk is not None)
+    return adapted or now.search.way != Way.FIRST
 
 
 def _in_this_process(problem: Problem, run: Run) -> Run:
@@ -144,9 +155,11 @@ class Checkpoint:
         if self._store is None or saved is None or not saved.run["tick"]:
             self.save(Run())  # a folder that cannot be written should fail before the work
             return Run(), None
-        if not saved.settings.get("through_zero"):  # the run goes on with the curves that it had
-            problem.rebound(stretch=())
-            self._settings = _settings(problem)
+        # The run goes on with the curves of the bounds, and the time, that it began with.
+        began = LATER_SETTINGS | saved.settings
+        problem.rebound(stretch=problem.bounds.stretch if began["through_zero"] else ())
+        problem.evaluation_time = began["evaluation_time"]
+        self._settings = _settings(problem)
         extra = {"affine": {"bounds": problem.bounds}}
         run, outcome = from_record([saved.run, saved.outcome], SCHEMA, extra)
         differences = _differences(saved.settings, self._settings, problem.on_host)
@@ -162,6 +175,8 @@ class Checkpoint:
         if run.unplanned is not None and limit > run.state.search.planned_for:
             run, outcome, self._saved = run.unplanned, None, None
             problem.rebound(seams=run.seams or first_seams)
+        if _has_chosen_a_way(run):
+            problem.scarcity = began["scarcity"]
         problem.seen, run = run.seen, _in_this_process(problem, run)
         if problem.num_draws > saved.settings["num_draws"]:
             run = _for_more_draws(problem, run, outcome)
@@ -184,5 +199,6 @@ class Checkpoint:
         with self._schedule.saving(run.stage):
             interim = None if outcome else report.so_far(self._problem, run)
             settings = self._settings | {"aux": _aux(self._problem)}
+            settings["scarcity"] = self._problem.scarcity
             self._store.save(Saved(settings, *to_record((run, outcome, interim), SCHEMA)))
         self._saved = mark

@@ -18,6 +18,7 @@ from rcadjax.inference.search.climb import Climb
 from rcadjax.inference.search.state import Ascent, End, Peak, Search, Wave
 from rcadjax.inference.unadjusted.chains import Chains, Sums
 from rcadjax.inference.unadjusted.state import Known, Measuring, Stretch
+from rcadjax.kernels.walk import Walk
 from rcadjax.results.outcome import Evidence, Outcome, Point, Weighed
 from rcadjax.results.outputs import Outputs
 from rcadjax.storage.records import Kind
@@ -40,8 +41,8 @@ SCHEMA = {
     "tuned": Kind(Tuned, "search frame step_size obstacle"),
     "search": Kind(
         Search,
-        """peaks noise origins ascent wave starts quiet finished seam_moves wasted steps planned_for
-        objection remark""",
+        """peaks noise origins ascent wave starts quiet finished seam_moves wasted walked steps way
+        planned_for objection remark""",
     ),
     "ascent": Kind(Ascent, "climb first_value rounds since_turn turn_change resting"),
     "climb": Kind(
@@ -54,20 +55,22 @@ SCHEMA = {
     "end": Kind(End, "u value at_rest"),
     "learning": Kind(
         Learning,
-        """search frame modes move particles outputs memory window steps warm_up next_trial time
-        obstacle""",
+        """search frame modes move particles outputs memory window steps warm_up next_trial
+        walked time obstacle""",
     ),
     "affine": Kind(Affine, "centre axes offset"),
     "mode": Kind(Mode, "centre axes warp odds family residual stalled next_trial has_had_hessians"),
     "triangular": Kind(Triangular, "theta pull limits"),
     "limits": Kind(Limits, "scale shape linear curve products knots pull mixing radial"),
-    "move": Kind(Move, "odds kicks coordinates"),
+    "move": Kind(Move, "odds kicks coordinates walk"),
+    "walk": Kind(Walk, "steps count"),
     "particles": Kind(Particles, "x y value"),
     "memory": Kind(Memory, "points values count cursor"),
     "window": Kind(
         Window,
-        """sweeps typical proposed waiting ensemble missed renewed tried jumps sums squares
-        num_invalid invalid_x invalid_value weights surprises earlier_sums earlier_sweeps""",
+        """sweeps typical proposed waiting occupied ensemble missed renewed tried jumps sums
+        squares num_invalid invalid_x invalid_value weights surprises earlier_sums
+        earlier_sweeps""",
     ),
     "weights": Kind(Weights, "count log_sum log_sum_of_squares largest unreached"),
     "surprises": Kind(Surprises, "y excess"),

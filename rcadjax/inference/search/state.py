@@ -1,11 +1,20 @@
 """What the search knows. The later stages carry it, since a new mode sends them back here."""
 
 import dataclasses
+import enum
 
 import numpy as np
 
 from rcadjax.base import Replaceable
 from rcadjax.inference.search.climb import Climb
+
+
+class Way(enum.StrEnum):
+    """How the particles are to move, even if a new mode makes them begin again."""
+
+    FIRST = "whichever looks quicker"
+    FITS = "by fitted frames, since walks were slow"
+    FALLBACK = "by walks, since no frame fitted"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +72,9 @@ class Search(Replaceable):
     finished: bool = False
     seam_moves: int = 0
     wasted: int = 0  # evaluations spent following up particles that led to no new mode
+    walked: int = 0  # evaluations in walks, which are far quicker than a climb's
     steps: int = 0  # taken by earlier ensembles, whose random numbers are not used again
+    way: str = Way.FIRST
     planned_for: int = 0  # the budget, if it was so small that the search was cut down
     objection: str = ""  # an obstacle that no later check can lift
     remark: str = ""  # what the user should know even if the run converges

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rcadjax.frames import axes as linear
-from rcadjax.inference.adapt import learn
+from rcadjax.inference.adapt import cost, learn
 from rcadjax.inference.adapt.state import Learning
 from rcadjax.inference.checks import evidence
 from rcadjax.inference.problem.problem import Problem, Unconverged
@@ -34,10 +34,12 @@ def advance(problem: Problem, now: Learning) -> Learning | Measuring:
     now, case, left = learn.sweep_and_judge(problem, now)
     if not now.search.finished:
         return now
-    if not left or (now.is_fitted and now.steps >= 2 * learn.PATIENCE):
+    if not left or (now.is_fitted and now.steps >= 2 * cost.FEWEST_SWEEPS):
         found = evidence.UNSETTLED if left else evidence.estimate(case, now.search.noise)
         return _hand_over(problem, now, found)
-    return learn.adapt(problem, now) if left > learn.PATIENCE and case.window.sweeps >= 3 else now
+    return (
+        learn.adapt(problem, now) if left > cost.FEWEST_SWEEPS and case.window.sweeps >= 3 else now
+    )
 
 
 def _hand_over(problem: Problem, now: Learning, found: Evidence) -> Measuring:

@@ -1,5 +1,7 @@
 """Curved and high-dimensional targets, within the evaluations that the manual promises."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +11,14 @@ from scipy.stats import ortho_group
 
 import rcadjax
 from experiments import reliability
-from experiments.efficiency import shapes
+from experiments.efficiency import cheap, shapes
+from experiments.efficiency.shape import COSTLY
 from rcadjax.frames.triangular import FULL, Term, terms
 from rcadjax.inference.adapt import begin
 from rcadjax.inference.adapt.state import Move
 from tests.helpers import assert_moments, evolve, normals, z_score
+
+sample = functools.partial(rcadjax.sample, evaluation_time=COSTLY)
 
 
 @pytest.mark.parametrize(
@@ -25,7 +30,7 @@ from tests.helpers import assert_moments, evolve, normals, z_score
     ],
 )
 def test_right_and_converged_within_the_budget(name):
-    (row,) = reliability.main(["--targets", name, "--seeds", "3"])
+    (row,) = reliability.main(["--targets", name, "--seeds", "3", "--evaluation-time", "1e-3"])
     assert (row["converged"], row["wrong"]) == (3, 0)
     assert row["evaluations"] <= 50_000
     assert name not in ("banana", "funnel") or row["evidence_miss"] < 0.05
@@ -34,16 +39,27 @@ def test_right_and_converged_within_the_budget(name):
 @pytest.mark.slow
 def test_a_funnel_whose_governing_parameter_is_in_the_middle():
     funnel, order = shapes.funnel(), np.roll(np.arange(10), -4)
-    result = rcadjax.sample(0, lambda x: funnel.logdensity(x[order]), funnel.start)
+    result = sample(0, lambda x: funnel.logdensity(x[order]), funnel.start)
     assert result.converged
     assert funnel.errors(result.positions[:, order]).score < reliability.WRONG
+    assert result.num_evaluations <= 50_000
+
+
+@pytest.mark.slow
+def test_a_student_t_as_a_host_model():
+    student = cheap.student()
+    model = rcadjax.host(jax.jit(jax.vmap(student.logdensity)), vectorized=True)
+    result = rcadjax.sample(0, model, student.start, bounds=student.bounds)
+    assert result.converged
+    assert student.errors(result.positions).score < reliability.WRONG
+    assert result.log_evidence == pytest.approx(student.log_evidence, abs=0.05)
     assert result.num_evaluations <= 50_000
 
 
 @pytest.mark.study
 def test_a_banana_along_no_parameter():
     banana, rotation = shapes.banana(), ortho_group.rvs(8, random_state=0)
-    result = rcadjax.sample(0, lambda x: banana.logdensity(rotation @ x), banana.start)
+    result = sample(0, lambda x: banana.logdensity(rotation @ x), banana.start)
     assert result.converged
     assert banana.errors(result.positions @ rotation.T).score < reliability.WRONG
     assert result.num_evaluations < 100_000
@@ -52,16 +68,14 @@ def test_a_banana_along_no_parameter():
 @pytest.mark.slow
 def test_a_curved_frame_is_saved_resumed_and_run(tmp_path):
     funnel = shapes.funnel()
-    whole = rcadjax.sample(0, funnel.logdensity, funnel.start)
+    whole = sample(0, funnel.logdensity, funnel.start)
     budget = whole.num_warmup_evaluations + 1000
     with pytest.warns(UserWarning, match="max_evaluations"):
-        rcadjax.sample(
-            0, funnel.logdensity, funnel.start, checkpoint=tmp_path, max_evaluations=budget
-        )
-    resumed = rcadjax.sample(0, funnel.logdensity, funnel.start, checkpoint=tmp_path)
+        sample(0, funnel.logdensity, funnel.start, checkpoint=tmp_path, max_evaluations=budget)
+    resumed = sample(0, funnel.logdensity, funnel.start, checkpoint=tmp_path)
     np.testing.assert_array_equal(resumed.draws, whole.draws)
     assert resumed.sampler.warp.theta[terms(FULL, 10) == Term.STRETCH].any()
-    x = np.asarray(evolve(resumed.sampler, resumed.positions, 10).position)
+    x = np.asarray(evolve(resumed.sampler, resumed.positions, 10, key=1).position)
     assert abs(np.corrcoef(x[:, 0], whole.positions[:, 0])[0, 1]) < 0.13
     assert funnel.errors(x).score < reliability.WRONG
 
@@ -69,9 +83,7 @@ def test_a_curved_frame_is_saved_resumed_and_run(tmp_path):
 @pytest.mark.study
 def test_a_rotated_product_in_high_dimension():
     target, rotation = rcadjax.targets.skewed(200), ortho_group.rvs(200, random_state=0)
-    result = rcadjax.sample(
-        0, lambda x: target.logdensity(rotation @ x), np.zeros(200), num_draws=10
-    )
+    result = sample(0, lambda x: target.logdensity(rotation @ x), np.zeros(200), num_draws=10)
     variance = np.mean((result.draws @ rotation.T - target.mean) ** 2 / target.variance)
     assert result.converged
     assert variance == pytest.approx(1, abs=0.01)
@@ -87,7 +99,7 @@ def chain(x):
 
 @pytest.mark.study
 def test_a_surrogate_is_taken_up_where_it_pays():
-    result = rcadjax.sample(0, chain, np.ones(150), surrogate=lambda x: 1.01 * chain(x))
+    result = sample(0, chain, np.ones(150), surrogate=lambda x: 1.01 * chain(x))
     x = result.positions
     assert result.converged
     assert result.sampler.surrogate is not None
@@ -99,11 +111,9 @@ def test_a_surrogate_is_taken_up_where_it_pays():
 @pytest.mark.study
 def test_moves_on_differences_pass_the_checks_and_are_counted(monkeypatch):
     monkeypatch.setattr(begin, "Move", lambda odds: Move(odds, kicks=2, coordinates=2))
-    monkeypatch.setattr("rcadjax.inference.adapt.learn._patience", lambda *_: np.inf)
+    monkeypatch.setattr("rcadjax.inference.adapt.choice._patience", lambda *_: np.inf)
     model = rcadjax.host(lambda x: np.sum(4 * x - np.exp(x), 1), vectorized=True)
-    result = rcadjax.sample(
-        0, model, np.zeros(3), num_draws=5, initial_ensemble=1 + normals(1000, 3) / 9
-    )
+    result = sample(0, model, np.zeros(3), num_draws=5, initial_ensemble=1 + normals(1000, 3) / 9)
     assert result.sampler.dynamics.num_kicks == 2
     assert result.num_evaluations == model.num_evaluations
     assert_moments(result, digamma(4), polygamma(1, 4) ** 0.5)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import rcadjax
 from rcadjax.frames.maps import Identity
 from rcadjax.frames.memory import Memory
 from rcadjax.inference.adapt import odds, sweep
@@ -77,3 +78,14 @@ def test_a_few_stuck_particles_are_seen():
     passed, _, _, windows = history(12.0, 0.0, start)
     assert not passed.any()
     assert forgetting(windows).strays.any()
+
+
+def test_weights_cannot_pass_an_ensemble_that_is_plainly_drifting(monkeypatch):
+    """The first frame is far narrower than this box, and its weights show nothing amiss."""
+    monkeypatch.setattr("rcadjax.inference.adapt.choice._patience", lambda *_: np.inf)
+
+    def box(x):
+        return jnp.where(jnp.all((x > 0) & (x < np.r_[1, 50])), 0, -jnp.inf)
+
+    with pytest.warns(UserWarning, match="not converged"):
+        rcadjax.sample(0, box, np.array([0.2, 0.5]), max_evaluations=80_000)

@@ -35,7 +35,7 @@ def test_two_standard_errors_cover_the_truth_and_are_not_too_wide():
 
 
 def test_too_few_effective_proposals_give_nan_and_a_reason_but_no_warning(monkeypatch):
-    monkeypatch.setattr(evidence, "_FEWEST_EFFECTIVE", 10**6)
+    monkeypatch.setattr(evidence, "_LARGEST_ERROR", 1e-6)
     result = rcadjax.sample(0, quadratic, np.ones(3))
     assert result.converged
     assert np.isnan([result.log_evidence, result.log_evidence_error]).all()

@@ -156,7 +156,7 @@ def test_a_broad_low_mode_in_the_ensemble_is_kept(seed):
     ],
 )
 def test_mixtures_from_a_cold_start(name, budget):
-    (row,) = reliability.main(["--targets", name, "--seeds", "5"])
+    (row,) = reliability.main(["--targets", name, "--seeds", "5", "--evaluation-time", "1e-3"])
     assert (row["converged"], row["wrong"]) == (5, 0)
     assert row["evaluations"] <= budget
     assert row["evidence_miss"] < 0.05

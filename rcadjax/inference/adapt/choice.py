@@ -1,0 +1,89 @@
+"""What to do about a window that has not passed: wait, refit, walk, or give up.
+
+Fitted frames spare evaluations, and walks spare seconds. A run walks first if that could be
+quicker, turns to fits when its forecast says that it is not, and falls back on walks if no frame
+fits.
+"""
+
+import enum
+
+import numpy as np
+
+from rcadjax.inference.adapt import cost, kernel
+from rcadjax.inference.adapt.state import Learning
+from rcadjax.inference.checks import mixing
+from rcadjax.inference.checks.case import Case
+from rcadjax.inference.problem.problem import Problem
+from rcadjax.inference.search.state import Way
+
+_GIVE_UP = 150  # typical autocorrelation times, after which some direction is plainly far slower
+_FEWEST_SWEEPS = 400  # before giving up
+# A frame that has stopped gaining does not fit if so few independent proposals are accepted, once
+# every kind has had the sweeps to be tried; or if it has still not passed after many more.
+_POOR, _TRIED, _TOO_LONG = 0.35, 8, 100
+_LAST_RESORT = 10  # times the cost so far, which walks may be expected to add rather than give up
+
+
+class Choice(enum.Enum):
+    WAIT = enum.auto()
+    REFIT = enum.auto()
+    WALK = enum.auto()  # with steps and frames tuned afresh
+    TURN_TO_FITS = enum.auto()
+    FALL_BACK = enum.auto()
+    GIVE_UP = enum.auto()
+
+
+def _most_sweeps(problem: Problem) -> int:
+    return 2000 + 50 * problem.dimension
+
+
+def _has_run_long(problem: Problem, now: Learning, case: Case) -> bool:
+    most = np.clip(_GIVE_UP * case.typical_time, _FEWEST_SWEEPS, _most_sweeps(problem))
+    return bool(now.age > most)
+
+
+def _patience(problem: Problem, now: Learning, sweeps: int) -> float:
+    """Wait on a window while that should cost less than a change, or than the sweeps before it."""
+    allowed = max(cost.patience(problem, now, kernel.cost(problem, now)), now.age - sweeps)
+    return max(allowed - sweeps / 2, allowed / 3)  # a forecast that does not fall loses credit
+
+
+def _with_frames(problem: Problem, now: Learning, case: Case, left: float) -> Choice:
+    # Fits grow rarer, since a run that needs many has little to gain from each.
+    sweeps = int(case.window.sweeps)
+    if sweeps <= now.age // 8 or left <= _patience(problem, now, sweeps):
+        return Choice.WAIT
+    walking, fitting = cost.of_walking(problem), cost.of_fits(problem, now)
+    if now.search.way == Way.FALLBACK or (
+        now.search.way == Way.FIRST and not now.is_fitted and walking < fitting
+    ):
+        return Choice.WALK
+    spent = fitting + now.age * cost.of_sweep(problem, kernel.cost(problem, now))
+    if _has_run_long(problem, now, case):
+        affordable = walking < _LAST_RESORT * spent and not now.move.kicks
+        return Choice.FALL_BACK if affordable else Choice.GIVE_UP
+    fails = now.age > (_TRIED if case.window.mean_jumps[0] < _POOR else _TOO_LONG)
+    if now.stalled and fails and walking < spent and not now.move.kicks:
+        return Choice.FALL_BACK
+    return Choice.REFIT
+
+
+def _with_walks(problem: Problem, now: Learning, case: Case) -> Choice:
+    """Windows double in length, unless one looks like passing sooner."""
+    sweeps = int(case.window.sweeps)
+    if not (mixing.is_due(case.window) and case.window.earlier_sweeps):
+        return Choice.WAIT
+    left = max(mixing.time_to_forget(case.window) - sweeps, sweeps)
+    if now.search.way == Way.FIRST:
+        if cost.of_walking(problem, now.steps + left) > cost.of_fits(problem, now):
+            return Choice.TURN_TO_FITS
+    elif _has_run_long(problem, now, case) and now.age + left > 2 * _most_sweeps(problem):
+        return Choice.GIVE_UP
+    return Choice.WAIT if 2 * sweeps < now.age or left < now.age else Choice.WALK
+
+
+def choose(problem: Problem, now: Learning, case: Case, left: float) -> Choice:
+    """`left` is the checks' forecast of the sweeps until the window passes."""
+    if now.move.walk is None:
+        return _with_frames(problem, now, case, left)
+    return _with_walks(problem, now, case)

@@ -1,0 +1,64 @@
+"""What each kind of work costs, in seconds. No clock is read, so a call always draws the same.
+
+The constants were measured on two CPU cores. Only their rough sizes matter.
+"""
+
+from rcadjax.inference.adapt.state import Learning
+from rcadjax.inference.problem.problem import Problem
+from rcadjax.inference.search.state import Way
+
+_SWEEP, _SWEEP_ENTRY = 0.008, 2e-7  # a sweep's return to Python, and each coordinate in it
+_STEP, _STEP_ENTRY = 3e-8, 3e-9  # one move of a walk, and each coordinate in it
+_COMPILING_WALK, _COMPILING_FIT = 1.0, 6.0
+_FIT, _FIT_COORDINATE = 0.3, 0.02  # one fit of one frame
+_USUAL_FITS = 12  # in a run
+_BEST_TIME = 10  # moves of a walk for each coordinate in an autocorrelation time, on a Gaussian
+_WINDOWS = 20  # autocorrelation times to settle, and then to pass
+FEWEST_SWEEPS = 8  # in which a new window passes
+_LONGEST_WAIT = 20  # sweeps. A first frame that needs more may be far too narrow somewhere
+
+
+def _overhead(problem: Problem) -> float:
+    return _SWEEP + _SWEEP_ENTRY * problem.dimension * problem.num_learners
+
+
+def _step(problem: Problem) -> float:
+    each = max(problem.evaluation_time, problem.scarcity) + _STEP + _STEP_ENTRY * problem.dimension
+    return each * problem.num_learners
+
+
+def of_sweep(problem: Problem, evaluations: int) -> float:
+    """With so many evaluations for each particle."""
+    return _overhead(problem) + evaluations * _step(problem)
+
+
+def walk_length(problem: Problem) -> int:
+    """Twice as long as the rest of a sweep takes. Any longer, it would only delay the checks."""
+    return max(int(2 * _overhead(problem) / _step(problem)), problem.dimension)
+
+
+def walking_evaluations(problem: Problem, sweeps: float = 0) -> float:
+    """Until the checks pass, given a forecast of the sweeps, or else at the least."""
+    count = walk_length(problem)
+    sweeps = max(sweeps, _WINDOWS * max(_BEST_TIME * problem.dimension / count, 1))
+    return sweeps * (count + 2) * max(problem.num_particles, problem.num_learners)
+
+
+def of_walking(problem: Problem, sweeps: float = 0) -> float:
+    each = walk_length(problem) + 2
+    evaluations = walking_evaluations(problem, sweeps)
+    return evaluations / (each * problem.num_learners) * of_sweep(problem, each)
+
+
+def of_fits(problem: Problem, now: Learning, count: int = _USUAL_FITS) -> float:
+    each = (_FIT + _FIT_COORDINATE * problem.dimension) * len(now.modes)
+    return _COMPILING_FIT * (not now.is_fitted) + count * each
+
+
+def patience(problem: Problem, now: Learning, evaluations: int) -> float:
+    """The sweeps that cost as much as the cheapest change would, with the window after it."""
+    if now.is_fitted or now.search.way != Way.FIRST:
+        return FEWEST_SWEEPS
+    walking = of_walking(problem) < of_fits(problem, now)
+    change = _COMPILING_WALK if walking else of_fits(problem, now, 1)
+    return min(FEWEST_SWEEPS + change / of_sweep(problem, evaluations), _LONGEST_WAIT)

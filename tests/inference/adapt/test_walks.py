@@ -1,0 +1,119 @@
+"""Cheap models spend evaluations to spare seconds, and costly ones do the opposite."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rcadjax
+from experiments import reliability
+from experiments.efficiency import cheap
+from experiments.efficiency.shape import COSTLY
+from rcadjax.inference.adapt import choice, cost, walks
+from tests.helpers import evolve, quadratic
+
+SHAPE = cheap.log_gammas(8)
+
+
+def sample(logdensity=SHAPE.logdensity, **options):
+    return rcadjax.sample(0, logdensity, SHAPE.start, bounds=SHAPE.bounds, **options)
+
+
+def assert_right(result):
+    assert result.converged
+    assert SHAPE.errors(result.positions).score < reliability.WRONG
+    assert abs(result.log_evidence - SHAPE.log_evidence) < 4 * result.log_evidence_error < 0.2
+
+
+@pytest.fixture(scope="module")
+def walked():
+    return sample(num_draws=2)
+
+
+def test_a_cheap_model_walks_and_fits_no_warp(walked):
+    assert_right(walked)
+    assert walked.sampler.metropolis.walk is not None
+    assert not hasattr(walked.sampler.warp, "theta")
+    np.testing.assert_allclose(
+        walked.logdensity[:5, 1], list(map(SHAPE.logdensity, walked.draws[:5, 1])), rtol=1e-4
+    )
+
+
+def test_the_tuned_sampler_walks_too(walked):
+    x = np.asarray(evolve(walked.sampler, np.zeros((1000, 8), np.float32), 15, key=1).position)
+    assert SHAPE.errors(x).score < reliability.WRONG
+
+
+@pytest.mark.parametrize("options", [{"evaluation_time": 1}, {"max_evaluations": 100_000}])
+@pytest.mark.slow
+def test_a_costly_model_or_a_limit_spares_evaluations(options):
+    result = sample(**options)
+    assert_right(result)
+    assert result.num_evaluations < 50_000
+
+
+def test_a_checkpoint_goes_on_in_the_way_that_it_began(walked, tmp_path, monkeypatch):
+    def interrupted(problem, now, *rest, choose=choice.choose):
+        if now.steps > 15:
+            raise KeyboardInterrupt
+        return choose(problem, now, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("rcadjax.inference.adapt.learn.choose", interrupted)
+        sample(num_draws=2, checkpoint=tmp_path)
+    resumed = sample(num_draws=2, checkpoint=tmp_path, evaluation_time=10)
+    np.testing.assert_array_equal(resumed.draws, walked.draws)
+
+
+@pytest.mark.slow
+def test_a_host_model_falls_back_on_walks_and_says_what_that_will_cost(monkeypatch):
+    def no_frame_fits(problem, now, case, left):
+        return choice.Choice.FALL_BACK
+
+    monkeypatch.setattr(choice, "_with_frames", no_frame_fits)
+    model = rcadjax.host(lambda x: np.sum(x - np.exp(x), 1), vectorized=True)
+    with pytest.warns(UserWarning, match="No frame fits.* 204,800 more evaluations"):
+        result = rcadjax.sample(0, model, np.zeros(2), 256, evaluation_time=1)
+    assert result.converged
+    assert result.num_evaluations == model.num_evaluations
+    assert abs(result.positions.mean() + np.euler_gamma) < 4 * np.pi / (6 * 512) ** 0.5
+
+
+def test_steps_stay_within_a_mode():
+    rng, homes = np.random.default_rng(0), np.arange(100) % 2
+    steps = walks.table(rng.normal(1e4 * homes[:, None], 1, (100, 3)), homes, np.eye(3), rng)
+    assert np.abs(steps).max() < 30
+    assert (steps[:, :-1].any(1) & (steps[:, -1] != 0)).sum() == 0  # or -step would not undo one
+
+
+def test_a_heavy_jax_model_counts_as_costlier(monkeypatch):
+    lengths, data = [], np.linspace(-1, 1, 100_000)
+
+    def noted(problem, length=cost.walk_length):
+        lengths.append(length(problem))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(cost, "walk_length", noted)
+    for model in (quadratic, lambda x: -jnp.mean((data - x[0]) ** 2) - x[1] ** 2):
+        with pytest.raises(KeyboardInterrupt):
+            rcadjax.sample(0, model, np.ones(2))
+    assert lengths[0] > 100 > 10 > lengths[1]
+
+
+@pytest.mark.parametrize("bad", [0, -COSTLY, np.nan, "fast"])
+def test_a_bad_evaluation_time_is_named(bad):
+    with pytest.raises((TypeError, ValueError), match="evaluation_time"):
+        sample(evaluation_time=bad)
+
+
+@pytest.mark.parametrize("name", [*cheap.TARGETS, "basis"])
+@pytest.mark.study
+def test_cheap_targets_at_the_defaults(name):
+    (row,) = reliability.main(["--targets", name, "--seeds", "1"])
+    assert (row["converged"], row["wrong"]) == (1, 0)
+    assert name == "basis" or row["evidence_miss"] < 0.1
+
+
+def test_a_run_that_a_limit_stopped_before_it_chose_is_like_one_with_no_limit(walked, tmp_path):
+    with pytest.warns(UserWarning, match="max_evaluations"):
+        sample(num_draws=2, checkpoint=tmp_path, max_evaluations=2000)
+    np.testing.assert_array_equal(sample(num_draws=2, checkpoint=tmp_path).draws, walked.draws)
