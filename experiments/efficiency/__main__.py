@@ -13,7 +13,7 @@ def main(arguments: list[str] | None = None) -> tuple[list[Row], list[Row]]:
     parser.add_argument("--targets", nargs="+", help="by default, all")
     sections = ["cheap", "cold", "warm"]
     parser.add_argument("--sections", nargs="+", choices=sections, default=sections)
-    parser.add_argument("--seeds", type=int, default=3, help="on the cheap targets")
+    parser.add_argument("--seeds", type=int, default=3, help="of `sample`, on cheap targets")
     parser.add_argument("--only", default="", help="run the peers whose name holds this")
     parser.add_argument("--d", type=int, help="another dimension for log-cosh and skewed")
     parser.add_argument("--length", type=float, default=8, help="in autocorrelation times")
@@ -32,7 +32,8 @@ def main(arguments: list[str] | None = None) -> tuple[list[Row], list[Row]]:
 
     if "cheap" in options.sections and (names := [n for n in cheap.TARGETS if n in wanted]):
         output.print_row(*race.HEADER, header=True)
-        rows = [race.row(n, method, options.seeds) for n in names for method in ("rcadjax", "nss")]
+        seeds = {"rcadjax": options.seeds, "nss": 1}
+        rows = [race.row(name, *method) for name in names for method in seeds.items()]
         output.save(options.output, "cheap", rows, cold_start.plot(rows))
 
     first: list[Row] = []

@@ -20,7 +20,7 @@ from rcadjax.results.outcome import Weighed
 
 EVEN = 0.15  # of the proposals are dealt evenly, so that a light mode is fitted and checked too
 _LEAST_SHARE = 0.02  # of a point, for a mode to be fitted to it
-_FEWEST_HELD = 10
+_FEWEST_HELD = 10  # particles
 _POOR_FIT = 2.0  # an sd of the log-weights at which few proposals carry nearly all the weight
 
 

@@ -13,7 +13,9 @@ _STATIONS = np.array([0.02, 0.08, 0.2, 0.35, 0.5, 0.75, 1])  # on the way from a
 _NEAREST = 8.0  # sds from a peak, within which the last station lies however far the point is
 _NEGLIGIBLE = 10.0  # in log-mass, below the heaviest
 _WIDEST = 1e3  # how many times wider than the heaviest a mode may be, in each unbounded direction
-_SUMMIT_ROUNDS, _SUMMIT_GAIN = 100, 1.0
+# The reach is in sds, and short, since a long probe leaves a curved ridge. The gain is in squared
+# spans.
+_SUMMIT_ROUNDS, _SUMMIT_REACH, _SUMMIT_GAIN = 100, 0.02, 1.0
 _FLOOR = -1e30
 
 
@@ -87,7 +89,7 @@ def with_minor(search: Search, u: np.ndarray, height: float) -> Search:
 
 def _at_summit(problem: Problem, peak: Peak) -> Peak:
     """A climb ends once its Gaussian stops improving, which may be partway along a curved ridge."""
-    climb = ascent.begin(problem, peak.top, peak.height, peak.axes).replace(reach=0.02)
+    climb = ascent.begin(problem, peak.top, peak.height, peak.axes).replace(reach=_SUMMIT_REACH)
     climb = ascent.summit(problem.evaluate, climb, _SUMMIT_ROUNDS, _SUMMIT_GAIN)
     return peak.replace(top=climb.centre, height=float(climb.value))
 

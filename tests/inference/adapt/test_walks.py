@@ -38,6 +38,7 @@ def test_a_cheap_model_walks_and_fits_no_warp(walked):
     )
 
 
+@pytest.mark.slow
 def test_the_tuned_sampler_walks_too(walked):
     x = np.asarray(evolve(walked.sampler, np.zeros((1000, 8), np.float32), 15, key=1).position)
     assert SHAPE.errors(x).score < reliability.WRONG
@@ -53,7 +54,7 @@ def test_a_costly_model_or_a_limit_spares_evaluations(options):
 
 def test_a_checkpoint_goes_on_in_the_way_that_it_began(walked, tmp_path, monkeypatch):
     def interrupted(problem, now, *rest, choose=choice.choose):
-        if now.steps > 15:
+        if now.move.walk is not None and now.window.sweeps > 3:
             raise KeyboardInterrupt
         return choose(problem, now, *rest)
 
@@ -113,6 +114,7 @@ def test_cheap_targets_at_the_defaults(name):
     assert name == "basis" or row["evidence_miss"] < 0.1
 
 
+@pytest.mark.slow
 def test_a_run_that_a_limit_stopped_before_it_chose_is_like_one_with_no_limit(walked, tmp_path):
     with pytest.warns(UserWarning, match="max_evaluations"):
         sample(num_draws=2, checkpoint=tmp_path, max_evaluations=2000)
