@@ -60,7 +60,7 @@ def test_numpy_and_jax_give_the_same_draws(name):
 def test_sample_gives_the_same_draws_in_numpy_and_jax(x64):
     start, options = {"a": np.zeros(2), "b": 1.0}, {"bounds": {"b": (0, None)}, "tolerance": 0.1}
     ours, theirs = (
-        rcadjax.sample(0, f, start, 50, **options)
+        rcadjax.sample(0, f, start, 50, evaluation_time=1, **options)
         for f in (model(jnp), rcadjax.host(model(np), vectorized=True))
     )
     np.testing.assert_allclose(ours.positions["b"], theirs.positions["b"], rtol=1e-6)
