@@ -95,10 +95,20 @@ def _known(options: Options) -> Options:
 
 
 @functools.cache
-def quick_jit(function: Callable[..., Any], on_cpu: bool) -> Callable[..., Any]:
-    """jit for a program that takes longer to compile than all its calls take to run."""
-    options = _known((("xla_cpu_use_fusion_emitters", False),)) if on_cpu else ()
-    return jax.jit(function, compiler_options=dict(options) or None)
+def quick_jit(
+    function: Callable[..., Any], on_cpu: bool, draft: bool = False
+) -> Callable[..., Any]:
+    """jit for a program that takes longer to compile than all its calls take to run.
+
+    A `draft` compiles in a quarter of the time on CPU, and runs for four times as long.
+    """
+    options: Options = (
+        ("xla_cpu_use_fusion_emitters", False),
+        ("xla_backend_optimization_level", 0),
+    )
+    return jax.jit(
+        function, compiler_options=dict(_known(options[: 1 + draft])) if on_cpu else None
+    )
 
 
 def even_size(total: int, limit: int) -> int:
