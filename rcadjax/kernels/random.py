@@ -40,6 +40,8 @@ class Purpose(enum.IntEnum):
     MODE = 10
     RESAMPLE = 11
     WALK = 12
+    COVER = 13
+    COVER_NOISE = 14  # and 15 for its low bits
 
 
 @jax.jit(inline=True, static_argnames=("start", "stop"))
