@@ -8,11 +8,19 @@ from rcadjax.density.device import DeviceDensity
 from rcadjax.density.oracle import Oracle
 from rcadjax.density.positions import Layout
 from rcadjax.frames.maps import Map, log_density
+from rcadjax.kernels.covering import covered
 from rcadjax.kernels.dynamics import Hamiltonian
 from rcadjax.kernels.estimators.rcd import Rcd
 from rcadjax.kernels.factors import Factors
 from rcadjax.kernels.langevin import Kernel
-from rcadjax.kernels.metropolis import Proposal, finish, length, propose_without_force, serving
+from rcadjax.kernels.metropolis import (
+    Proposal,
+    finish,
+    in_one_order,
+    length,
+    propose_without_force,
+    serving,
+)
 from rcadjax.kernels.random import Purpose, Stream
 from rcadjax.kernels.state import State
 
@@ -32,14 +40,20 @@ class AdjustedKernel(Kernel):
 
     def advance(self, state: State, key: Array, drawn: Array) -> tuple[State, Array]:
         y, level, stream = state.position, state.level, Stream(key, state.step)
+        if self.test.labels is not None:
+            level = self._value(y := self._arranged(y, self.frame.position(y)))
         if self.test.walk is not None:
-            y, level = self.test.walk.take(self._value, y, level, stream)
+            y, level = self.test.walk.take(self._in_order, y, level, stream)
         warp = serving(self.warp, y, stream)
         z, log_slope = warp.inverse(y)
         proposal = self.propose(warp, z, stream, self.unpack(drawn)[0])
-        value = self._value(proposal.y)
+        if (cover := self.test.cover) is not None:
+            proposal, log_slope, *_ = covered(cover, self.warp, (y, z, log_slope), proposal, stream)
+        value = self._in_order(proposal.y)
         accepted = proposal.uniform < proposal.acceptance(level - log_slope, value)
         y, level = jnp.where(accepted, proposal.y, y), jnp.where(accepted, value, level)
+        if self.test.labels is not None:
+            y = self._arranged(y, stream.uniforms(Purpose.COVER, 2 + len(y), y.dtype)[2:])
         # The frame's own gradient is the only estimate that every such move has.
         return State(y, None, None, level, state.step + 1), z
 
@@ -76,6 +90,13 @@ class AdjustedKernel(Kernel):
 
     def _value(self, y: Array) -> Array:
         return self.sampler.density.value(self.layout, self.frame, y)
+
+    def _in_order(self, y: Array) -> Array:
+        return in_one_order(self.test.labels, self.frame.position(y), self._value(y))
+
+    def _arranged(self, y: Array, like: Array) -> Array:
+        labels = jax.tree.map(jnp.asarray, self.test.labels)
+        return self.frame.whiten(labels.arranged(self.frame.position(y), like))
 
     def _differences(self, y: Array, sides: Array | None) -> Oracle:
         fd_step, unused = jnp.asarray(self.sampler.fd_step, y.dtype), jnp.ones((), y.dtype)

@@ -3,10 +3,13 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from rcadjax.base import AnyArray, Array, Scalar, node
 from rcadjax.density.indexing import pick
+from rcadjax.frames.cover import Cover
+from rcadjax.frames.labels import Labels
 from rcadjax.frames.maps import Map
 from rcadjax.frames.mixture import Branch, Mixture
 from rcadjax.kernels import moves
@@ -27,6 +30,8 @@ class Metropolis:
 
     odds: AnyArray  # of each rung
     walk: Walk | None = None  # which comes before each move
+    cover: Cover | None = None  # from which a share of the independent proposals come
+    labels: Labels | None = None  # if the frames hold only one ordering of exchangeable parts
 
 
 class Proposal(NamedTuple):
@@ -46,6 +51,13 @@ class Proposal(NamedTuple):
         return jnp.where(
             jnp.isfinite(new) & ~jnp.isnan(log_odds), jnp.exp(jnp.minimum(log_odds, 0)), 0
         )
+
+
+def in_one_order(labels: Labels | None, x: Array, value: Array) -> Array:
+    """The log-density, with every other ordering walled off."""
+    if labels is None:
+        return value
+    return jnp.where(jax.tree.map(jnp.asarray, labels).is_sorted(x), value, -jnp.inf)
 
 
 def serving(warp: Map | Mixture, y: Array, stream: Stream) -> Map:
