@@ -6,9 +6,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from rcadjax.base import AnyArray, Array, PyTree
+from rcadjax.base import Array, PyTree
 from rcadjax.density.device import DeviceDensity
-from rcadjax.density.host.calls import Answer, Request
+from rcadjax.density.host.calls import Answer, Request, invalid, join
 from rcadjax.density.positions import Layout
 
 _SMALL_BATCH, _LARGE_BATCH = 16, 256
@@ -19,15 +19,15 @@ def _values(density: DeviceDensity, x: Array, layout: Layout) -> tuple[Array, Py
     return jax.vmap(density.with_aux)(layout.unflatten(x))
 
 
-def _forgiving(evaluate: Callable[[np.ndarray], AnyArray], points: np.ndarray) -> np.ndarray:
-    """The value at each row, or NaN where the model raises. A batch that fails is split."""
+def _forgiving(evaluate: Callable[[np.ndarray], Answer], points: np.ndarray) -> Answer:
+    """With NaN where the model raises. A batch that fails is split."""
     try:
-        return np.asarray(evaluate(points))
+        return jax.device_get(evaluate(points))
     except Exception:
         if len(points) == 1:
-            return np.full(1, np.nan)
+            return invalid(1)
     parts = np.array_split(points, min(len(points), 16))
-    return np.concatenate([_forgiving(evaluate, part) for part in parts])
+    return join([_forgiving(evaluate, part) for part in parts])
 
 
 def answer_on_device(density: DeviceDensity, request: Request) -> Answer:
@@ -37,9 +37,11 @@ def answer_on_device(density: DeviceDensity, request: Request) -> Answer:
     large = count - count % _LARGE_BATCH if count > 4 * _LARGE_BATCH else 0
     edges = [*range(0, large, _LARGE_BATCH), *range(large, small, _SMALL_BATCH)]
     parts = np.split(request.points, [*edges, *range(small, count)][1:])
-    evaluate = functools.partial(_values, density, layout=request.layout)
+
+    def evaluate(x: np.ndarray) -> Answer:
+        values, aux = _values(density, x, request.layout)
+        return Answer(values, aux if request.with_aux else None)
+
     if request.lenient:
-        found = [(_forgiving(lambda x: evaluate(x)[0], part), None) for part in parts]
-    else:
-        found = [(own, aux if request.with_aux else None) for own, aux in map(evaluate, parts)]
-    return Answer(*jax.tree.map(lambda *leaves: np.concatenate(leaves), *found))
+        return join([_forgiving(evaluate, part) for part in parts])
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *map(evaluate, parts))

@@ -31,7 +31,13 @@ class Channel:
     Once there is a failure, the callbacks return NaN at once and the program runs out quickly.
     """
 
-    def __init__(self, evaluator: Evaluator, num_evaluations: int = 0) -> None:
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        num_evaluations: int = 0,
+        log_prior: Callable[[Request], np.ndarray] | None = None,
+    ) -> None:
+        self.log_prior = log_prior  # added here, so that workers need none of its libraries
         self.evaluator = evaluator
         self.num_evaluations = num_evaluations
         self.failure: BaseException | None = None
@@ -39,27 +45,29 @@ class Channel:
         self._watchers = 0
         self._requests: queue.SimpleQueue[_Errand | None] | None = None
         self._caller = threading.local()
-        self._origin: Channel | None = None  # which counts this one's evaluations too
+        self._origins: tuple[Channel, ...] = ()  # which count this one's evaluations too
         self.tick: Tick = ignore
         self._last: tuple[Request, np.ndarray] | None = None  # a batch, while an audit is due
         self._next_audit = _FIRST_AUDIT
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Channel, (self.evaluator, self.num_evaluations)
+        return Channel, (self.evaluator, self.num_evaluations, self.log_prior)
 
     def running(self, model: Model) -> "Channel":
         """A channel to another form of the model, on the same workers."""
         other = Channel(self.evaluator.running(model))
-        other._origin, other._lock = self, self._lock
+        other._origins, other._lock = (self, *self._origins), self._lock
         return other
 
     def evaluate(self, request: Request) -> Answer:
         x64, device, errors = getattr(self._caller, "settings", (*_settings(), np.geterr()))
         with self._lock, jax.enable_x64(x64), jax.default_device(device), np.errstate(**errors):
             answer = self.evaluator(request, self.tick)
-            for channel in filter(None, (self, self._origin)):
+            for channel in (self, *self._origins):
                 channel.num_evaluations += len(request.points)
-        return answer
+        if self.log_prior is None:
+            return answer
+        return answer._replace(values=answer.values + self.log_prior(request))
 
     def note(self, request: Request, values: np.ndarray) -> None:
         """Keep a callback's batch for an audit. `sample` serves its callbacks, and has its own."""
