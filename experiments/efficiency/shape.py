@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 EXACT = 400_000  # reference draws, where they can be had
+WRONG = 4.5  # standard errors in any mean or variance; about 1 in 7,000 exact runs, at d = 10
 COSTLY = 1e-3  # the `evaluation_time` of a host model, for figures that count evaluations
 
 
