@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,25 +15,30 @@ from rcadjax.base import (
     LogDensity,
     PyTree,
     check_count,
-    is_traced,
     node,
     with_own_transfers,
 )
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, as_density, reporting_failures
-from rcadjax.density.positions import Layout, as_arrays, check_finite
+from rcadjax.density.positions import Layout
 from rcadjax.ensemble import export
 from rcadjax.ensemble.devices import with_auto_axes
+from rcadjax.frames import axes as linear
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
-from rcadjax.frames.read_bounds import read_bounds
-from rcadjax.inference.adapt import unreached
+from rcadjax.frames.cover import Cover
+from rcadjax.frames.labels import Labels
+from rcadjax.inference.adapt import odds
 from rcadjax.inference.adapt.rounds import Progress, Rounds, Schedule
 from rcadjax.inference.checks import evidence, verdict
 from rcadjax.inference.checks.case import Case
-from rcadjax.inference.problem import float64, roughness
-from rcadjax.inference.problem.problem import FEWEST_LEARNERS, evaluate_rows
-from rcadjax.inference.search import fixed, improper
+from rcadjax.inference.problem import float64, priors, roughness
+from rcadjax.inference.problem.problem import FEWEST_LEARNERS
+from rcadjax.inference.problem.rows import evaluate_rows, own_values
+from rcadjax.inference.problem.space import read_space
+from rcadjax.inference.search import fixed, fixed_second, improper, inward, symmetry
+from rcadjax.inference.search.climb import Evaluate
+from rcadjax.kernels.metropolis import Metropolis, in_one_order
 from rcadjax.kernels.random import key_words
 
 
@@ -61,42 +66,36 @@ export.register(Fit)
 def fit(
     rng_key: Key,
     logdensity: LogDensity,
-    initial_position: PyTree,
+    initial_position: PyTree = None,
     num_particles: int = 256,
     bounds: Any = None,
     num_rounds: int = 8,
+    *,
+    prior: Any = None,
 ) -> Fit:
-    """Draw from a log-density with one mode, under jit, vmap, scan or sharding.
+    """Draw from a log-density under jit, vmap, scan or sharding.
 
     Nothing is raised or printed for a density that cannot be sampled, so look at `converged`.
 
     Args:
-        initial_position: any point at which `logdensity` is finite.
+        initial_position: any point at which `logdensity` is finite. It may be left out if every
+            parameter has a prior or finite bounds.
         num_particles: the number of draws. Fewer than 256 cost as much as 256.
         bounds: as for `sample`. They cannot be traced.
         num_rounds: the work, which is the same for any data. Doubling it doubles the climbs, the
-            fits of the frame and the moves that are checked.
+            second search, the fits of the frame and the moves that are checked.
+        prior: as for `sample`. NumPyro's parameters may be traced, but not their supports.
     """
     count = check_count("num_particles", num_particles)
-    position, dtype = as_arrays(initial_position, "initial_position", single=True)
-    layout = Layout.of(position, dtype)
-    check_finite(position, "initial_position", dtype)
-    known = layout.flatten(jax.tree.map(_if_known, position), np)
-    limits = read_bounds(bounds, layout, known, initial_position).without_fixed()
-    layout = layout.holding(limits.held)
-    limits.check_inside(known[layout.is_free], layout, "initial_position")
-    limits = limits.through_zero(known[layout.is_free])
-    rounds = check_count("num_rounds", num_rounds)
+    space = read_space(initial_position, bounds, prior)
+    layout, rounds = space.layout, check_count("num_rounds", num_rounds)
     schedule = Schedule(max(count, FEWEST_LEARNERS), layout.size, rounds)
-    density = as_density(logdensity).bound(layout, first=True)
-    work = functools.partial(_fit, layout, limits, schedule, count)
+    density = space.prior.added_to(as_density(logdensity), layout).bound(layout, first=True)
+    work = functools.partial(_fit, layout, space.bounds, schedule, count)
+    places = (rows.astype(layout.dtype) for rows in (space.start[0], space.quantiles))
     with reporting_failures(density):
-        found = with_auto_axes(work, key_words(rng_key), density, position)
+        found = with_auto_axes(work, key_words(rng_key), density, *places)
         return jax.block_until_ready(found) if isinstance(density, HostDensity) else found
-
-
-def _if_known(leaf: Any) -> np.ndarray:
-    return np.full(leaf.shape, np.nan) if is_traced(leaf) else np.asarray(leaf, np.float64)
 
 
 @jax.custom_jvp
@@ -113,14 +112,59 @@ def _refuse(*_: Any) -> Any:
     )
 
 
+class _Found(NamedTuple):
+    peaks: fixed.Peaks
+    labels: Labels | None
+    cover: Cover | None  # in the coordinates of the best peak
+    log_evidence: Array  # the second search's own, and its error
+
+
+def _search(
+    key: Array,
+    own: Evaluate,
+    unconstrained: Evaluate,
+    bounds: Bounds,
+    start: Array,
+    quantiles: Array,
+    schedule: Schedule,
+) -> _Found:
+    """`own` gives the model's value at rows of x."""
+    keys, labels, unknown = jax.random.split(key, 3), None, jnp.full(2, jnp.nan, start.dtype)
+    peaks = fixed.climb(keys[0], unconstrained, bounds, start, schedule.legs)
+    if symmetry.is_possible(bounds):
+        normals = jax.random.normal(keys[1], (symmetry.NUM_DRAWS, len(start)), start.dtype)
+        u = peaks.best().centre[None] + linear.stretch(normals.at[0].set(0), peaks.best().axes)
+        labels = symmetry.find(own, bounds, bounds.constrain(u, jnp)[0], 0.0)
+        peaks = peaks.in_order(labels, bounds)
+    if len(start) > linear.DENSE_LIMIT:
+        return _Found(peaks, labels, None, unknown)
+
+    def in_order(u: Array) -> Array:
+        return in_one_order(labels, bounds.constrain(u, jnp)[0], unconstrained(u))
+
+    best, cover = peaks.best(), peaks.as_cover()
+    origin, opinion = inward.rows_of(cover, peaks.score.argmax()[None]), unknown
+    if steps := schedule.components:
+        known = best.centre, linear.spread(best.axes), priors.spread(bounds, quantiles)
+        base = inward.base(*inward.scales(bounds, start, *known), schedule.batch)
+        cover, opinion = fixed_second.search(keys[2], in_order, base, cover, steps, schedule.batch)
+    return _Found(peaks, labels, cover.seen_from(origin), opinion)
+
+
+def _cost(bounds: Bounds, schedule: Schedule) -> int:
+    d, second = schedule.dimension, fixed_second.cost(schedule.components, schedule.batch)
+    search = fixed.cost(d, schedule.legs) + symmetry.cost(d) * symmetry.is_possible(bounds) + second
+    return search + schedule.sweeps * schedule.particles + 2 * roughness.COST
+
+
 def _as_case(rounds: Rounds, end: Progress) -> Case:
     # The default of `sample` at 1000 particles, which is about the standard error of an sd.
     tolerance = 0.02 * math.sqrt(1000 / rounds.schedule.particles)
     x, values = end.particles.x[: rounds.schedule.watched], end.particles.value
     time = end.window.typical_time(end.odds)
-    return Case(
-        end.window, rounds.frame, x, values, time, end.odds[0], tolerance, tolerance, True, MOST
-    )
+    leads = end.share > inward.LEADING
+    judged = end.window, rounds.frame, x, values, time, end.odds[0]
+    return Case(*judged, tolerance, tolerance, ~leads, MOST, leads)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
@@ -131,10 +175,10 @@ def _fit(
     count: int,
     root: Array,
     density: Density,
-    position: PyTree,
+    x: Array,
+    quantiles: Array,
 ) -> Fit:
-    density, position = _constant((density, position))
-    x = layout.flatten(jax.tree.map(lambda leaf: jnp.asarray(leaf, layout.dtype), position))
+    density, x, quantiles = _constant((density, x, quantiles))
     evaluate, start = functools.partial(evaluate_rows, density, layout), bounds.unconstrain(x, jnp)
     keys = jax.random.split(jax.random.wrap_key_data(root, impl="threefry2x32"), 3)
     zeros = np.zeros(layout.size, layout.dtype)
@@ -146,10 +190,12 @@ def _fit(
         return jnp.where(jnp.isfinite(values) & near.all(1), values, -jnp.inf)
 
     with jax.default_matmul_precision("highest"):
-        peaks = fixed.search(keys[0], unconstrained, bounds, start, schedule.legs)
+        models = functools.partial(own_values, density, layout), unconstrained
+        peaks, labels, cover, second = _search(keys[0], *models, bounds, start, quantiles, schedule)
         best = peaks.best()
         frame = Affine(best.centre, best.axes, best.level, bounds)
-        rounds = Rounds(evaluate, frame, best.inverse, root, schedule)
+        test = Metropolis(odds.FIRST, None, cover, labels)
+        rounds = Rounds(evaluate, frame, best.inverse, test, root, schedule)
         case = _as_case(rounds, end := rounds.run())
 
         def whitened(y: Array) -> Array:
@@ -157,21 +203,24 @@ def _fit(
 
         normals = jax.random.normal(keys[1], (2, roughness.NUM_LINES, layout.size), layout.dtype)
         noise = roughness.overall(whitened, normals, float(jnp.finfo(layout.dtype).eps))
+        weights = end.window.weights
+        log_evidence = evidence.log_mean(weights)
+        log_evidence += evidence.log_unit(best.log_volume, layout.size, best.level)
         # Beside the verdict come the faults for which `sample` raises, warns or searches again.
         converged = (
             verdict.passes(case)
-            & (unreached.share(keys[2], rounds, end, peaks) <= case.tolerance)
+            & ~evidence.falls_short(log_evidence, evidence.effective_size(weights) ** -0.5, *second)
+            & (cover is not None or peaks.agree())
             & (noise < float64.TOO_COARSE)
             & ~end.infinite
             & (jnp.abs(frame.centre[None] + frame.stretch(end.particles.y)).max(0) <= horizon).all()
         )
-    weights = end.window.weights
-    log_evidence = evidence.log_mean(weights)
-    log_evidence += evidence.log_unit(best.log_volume, layout.size, best.level)
-    cost = fixed.cost(layout.size, schedule.legs) + schedule.sweeps * schedule.particles
-    cost += unreached.COST + roughness.COST
+    x, cost = end.particles.x[:count], _cost(bounds, schedule)
+    if labels is not None:
+        x = labels.arranged(x, jax.random.uniform(keys[2], x.shape))
+        log_evidence += labels.log_orderings(layout.dtype)
     return Fit(
-        layout.unflatten(end.particles.x[:count]),
+        layout.unflatten(x),
         converged,
         jnp.where(converged & evidence.is_supported(weights), log_evidence, jnp.nan),
         jnp.asarray(cost, jnp.int32 if cost <= MOST else float),

@@ -4,13 +4,13 @@ import numpy as np
 
 from rcadjax.frames import axes as linear
 from rcadjax.frames.maps import Identity
-from rcadjax.inference.adapt import begin, kernel, learn, mixture, odds
+from rcadjax.inference.adapt import begin, covers, kernel, learn, mixture, odds
 from rcadjax.inference.adapt.state import Learning, Move
 from rcadjax.inference.checks import evidence
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.run import Run, Stage, State, Tuned
-from rcadjax.inference.search import peaks
-from rcadjax.inference.search.state import Search
+from rcadjax.inference.search import peaks, second
+from rcadjax.inference.search.state import Search, Second
 from rcadjax.inference.unadjusted import step_size
 from rcadjax.inference.unadjusted.state import Measuring
 from rcadjax.kernels.sampler import Sampler
@@ -24,10 +24,12 @@ def sampler(problem: Problem, now: State) -> Sampler | None:
         if isinstance(now, Measuring | Tuned) and now.step_size:
             return step_size.sampler(problem, now.frame, now.step_size, now.search.noise)
     elif isinstance(now, Learning):
-        return kernel.sampler(problem, now)
+        # `run` does not forgive a model that raises at far points, so an idle cover is left out.
+        bare = now.replace(search=now.search.replace(second=Second()))
+        return kernel.sampler(problem, now if covers.is_needed(now) else bare)
     elif now.search.finished:
         frame = begin.first_frames(problem, now.search)[0]
-        return kernel.build(problem, frame, Identity(), Move(odds.EVEN), now.search.noise)
+        return kernel.build(problem, frame, Identity(), Move(odds.EVEN), now.search)
     return None
 
 
@@ -35,6 +37,16 @@ def _lacking(problem: Problem, run: Run) -> str:
     """What keeps an unfinished run from being all that was asked for, but for its best fit."""
     short = f"only {len(run.draws)} of the draws had been taken"
     return run.failure or run.state.obstacle or short * (len(run.draws) < problem.num_draws)
+
+
+def _with_notes(problem: Problem, search: Search, found: Evidence) -> Evidence:
+    """The particles held one ordering of any exchangeable parts, and the draws hold them all."""
+    value, notes = found.value, [found.remark, second.note(problem, search)]
+    if search.labels is not None:
+        value += float(search.labels.log_orderings(np.dtype(float)))
+        name = problem.name(search.labels.heads[search.labels.ranks.argmax()])
+        notes.append(f"{name} is in one of several exchangeable parts, whose order is at random")
+    return Evidence(value, found.error, sentences(*notes))
 
 
 def conclude(problem: Problem, run: Run) -> Outcome:
@@ -48,6 +60,7 @@ def conclude(problem: Problem, run: Run) -> Outcome:
             found = evidence.estimate(learn.as_case(problem, now), now.search.noise)
         elif isinstance(now, Measuring):
             found = now.evidence
+        found = _with_notes(problem, now.search, found)
     modes = mixture.weighed(problem, now) if isinstance(now, Learning) else None
     outcome = _outcome(problem, run, obstacle, remark)
     return outcome.replace(evidence=found, modes=modes, num_evaluations=problem.spent)

@@ -18,6 +18,7 @@ from rcadjax.base import (
     is_eager,
     warn,
     with_own_transfers,
+    x64_enabled,
 )
 from rcadjax.density import solvers
 from rcadjax.density.host.model import HostDensity
@@ -27,6 +28,7 @@ from rcadjax.inference import forecast, report, stages
 from rcadjax.inference.adapt import cost
 from rcadjax.inference.problem import arguments
 from rcadjax.inference.problem.problem import OutOfBudget, Problem
+from rcadjax.inference.problem.space import read_space
 from rcadjax.inference.resume.checkpoint import Checkpoint
 from rcadjax.inference.run import Run, Stage
 from rcadjax.kernels.random import key_words
@@ -43,7 +45,7 @@ _DEFAULT_GRADIENTS = 5000  # for each particle; the paper's samplers get ten tim
 def sample(
     rng_key: Key,
     logdensity: Callable[..., Any],
-    initial_position: PyTree,
+    initial_position: PyTree = None,
     num_particles: int = 1000,
     num_draws: int = 1,
     bounds: Any = None,
@@ -61,6 +63,7 @@ def sample(
     args: Sequence[Any] = (),
     has_aux: bool = False,
     evaluation_time: float | None = None,
+    prior: Any = None,
 ) -> Result:
     """Draw from a log-density, given a rough start, with nothing to tune.
 
@@ -69,7 +72,8 @@ def sample(
         logdensity: a JAX function of one position, or a model wrapped by `host`. It need not be
             normalised.
         initial_position: any point at which `logdensity` is finite: an array, a pandas Series, a
-            dataclass, or a dict or other pytree of these.
+            dataclass, or a dict or other pytree of these. It may be left out if every parameter
+            has a prior or finite bounds.
         num_particles: independent chains, each of which gives one row of the draws.
         num_draws: draws kept from each particle, one autocorrelation time apart.
         bounds: a tuple (lower, upper), a list of one (low, high) for each coordinate, a
@@ -99,6 +103,8 @@ def sample(
         evaluation_time: roughly, the seconds that one evaluation takes. The lower it is, the more
             evaluations are spent to save seconds. By default it is estimated from a JAX model's
             operations, and is a millisecond for a host model. A `max_evaluations` may raise it.
+        prior: frozen SciPy distributions or NumPyro's, in the position's structure, which may leave
+            names out. Its log-density is added to `logdensity`, and its support gives the bounds.
 
     Returns:
         A `Result`. If `converged` is false, a warning and `message` say why.
@@ -110,7 +116,11 @@ def sample(
             "and rcadjax.run inside."
         )
     model, guide = arguments.read_models(logdensity, surrogate, args, has_aux)
-    space = arguments.read_space(model, initial_position, initial_ensemble, bounds, periodic)
+    # A host model works in float64, so the positions do too, whether or not x64 is on.
+    widened = isinstance(model, HostDensity) and not x64_enabled()
+    space = read_space(initial_position, bounds, prior, initial_ensemble, periodic, widened)
+    model = space.prior.added_to(model, space.layout)
+    guide = guide and space.prior.added_to(guide, space.given)
     density = model.bound(space.layout, first=True)
     budget = None if max_evaluations is None else check_count("max_evaluations", max_evaluations)
     problem = Problem(
@@ -131,6 +141,8 @@ def sample(
         ),
         scarcity=arguments.scarcity(budget),
         args=args,
+        quantiles=space.quantiles,
+        guessed=initial_position is None and initial_ensemble is None,
         in_float64=in_float64(model, space.layout),
     )
     arguments.check_request(problem)

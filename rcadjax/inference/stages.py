@@ -35,7 +35,7 @@ def _piece(problem: Problem, run: Run) -> Run:
     if run.stage == Stage.BEST:
         return run.replace(best=optimum.find(problem, run.state.search, highest(*run.points)))
     state = _onward(problem, run.state)
-    if state.search.planned_for and run.unplanned is None:
+    if state.search.limit and run.unplanned is None:
         run = run.replace(unplanned=run)
     if not isinstance(state, Learning | Measuring):
         return run.replace(state=state)
@@ -43,10 +43,11 @@ def _piece(problem: Problem, run: Run) -> Run:
         # A new mode: the particles stay where they are, but any draws were of part of the mass.
         search = state.search.replace(origins=state.u, steps=state.steps)
         return run.replace(state=search, draws=(), kept=(), best=None)
-    if not state.obstacle:
-        draws: Any = learn.draws if isinstance(state, Learning) else measure.draws
-        for x, outputs in draws(problem, state):
-            run = run.replace(draws=(*run.draws, x), kept=(*run.kept, outputs))
+    if state.obstacle and not run.state.obstacle:  # the draws so far have lost their verdict
+        return run.replace(state=state, draws=(), kept=())
+    draws: Any = learn.draws if isinstance(state, Learning) else measure.draws
+    for x, outputs in () if state.obstacle else draws(problem, state):
+        run = run.replace(draws=(*run.draws, x), kept=(*run.kept, outputs))
     return run.replace(state=state)
 
 

@@ -43,7 +43,7 @@ class Weighed:
 class Evidence:
     value: float = np.nan  # the log of the density's integral
     error: float = np.nan
-    remark: str = ""  # why there is none
+    remark: str = ""  # why there is none, and whatever else is worth a word but no warning
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,8 +18,8 @@ def normal(x, centre=0.0, sd=1.0):
     return -0.5 * jnp.sum(((x - centre) / sd) ** 2)
 
 
-def mixture(x, distance):
-    return jnp.logaddexp(normal(x), normal(x, distance))
+def either(x, first, second):
+    return (stats.norm.cdf(x - first) + stats.norm.cdf(x - second)) / 2
 
 
 # A log-density of two numbers, a map of its draws to independent uniforms, and its log evidence.
@@ -52,6 +52,16 @@ PROPER = {
         lambda x: np.c_[stats.halfnorm.cdf(x[:, 0]), stats.norm.cdf(x[:, 1])],
         np.log(np.pi),
     ),
+    "mirror modes": (
+        lambda x: normal(jnp.abs(x[0]), 20.0) + normal(x[1]),
+        lambda x: np.c_[either(x[:, 0], -20, 20), stats.norm.cdf(x[:, 1])],
+        LOG_TWO_PI + np.log(2),
+    ),
+    "two modes": (
+        lambda x: jnp.logaddexp(normal(x), normal(x, 8.0)),
+        lambda x: np.c_[either(x[:, 0], 0, 8), stats.norm.cdf(x[:, 1] - 8 * (x.sum(1) > 8))],
+        LOG_TWO_PI + np.log(2),
+    ),
 }
 HOPELESS = {
     "nan": lambda x: jnp.nan * x.sum(),
@@ -63,8 +73,6 @@ HOPELESS = {
     "plateau": lambda x: -jnp.logaddexp(0, x[0]) + normal(x[1]),
     "noisy": lambda x: normal(x) + 2 * jnp.sin(3e5 * x[0] + 7e5 * x[1]),
     "lost in rounding": lambda x: normal(x) - 3e7,
-    "mirror modes": lambda x: normal(jnp.abs(x[0]), 20.0) + normal(x[1]),
-    "two modes": lambda x: mixture(x, 8.0),
 }
 NAMES = [*PROPER, *HOPELESS]
 

@@ -14,7 +14,8 @@ from rcadjax.frames.bounds import Bounds
 from rcadjax.frames.maps import Marginals
 from rcadjax.frames.mixture import Component, Mixture
 from rcadjax.frames.triangular import FULL, Triangular
-from rcadjax.kernels import metropolis, walk
+from rcadjax.inference.search import second
+from rcadjax.kernels import covering, metropolis, walk
 from rcadjax.kernels.coordinates import Uniform
 from rcadjax.kernels.dynamics import Hamiltonian
 from rcadjax.kernels.estimators.base import NoDifferences
@@ -74,11 +75,21 @@ def walking(**changes):
     return kernel(metropolis=test, **changes)
 
 
+def covered(sampler):
+    """Most of its independent proposals come from a cover that is narrow in places."""
+    axes = np.array([np.diag([0.3, 1, 0.5]), 1.5 * np.tri(3)])
+    cover = second.as_cover(np.array([[1, 0, 0.5], [-1, 0.5, 0]]), axes)
+    cover = jax.tree.map(np.float32, cover.replace(log_odds=np.log([0.5, 0.2])))
+    test = dataclasses.replace(sampler.metropolis, cover=cover)
+    return dataclasses.replace(sampler, metropolis=test)
+
+
 GUIDE = rcadjax.rcd_o(logdensity, 1.0, surrogate=lambda x: quadratic((x - 2) / 2)).surrogate
 KERNELS = {
     "the moves with no force": kernel,
     "a mixture": mixed,
     "a walk": walking,
+    "a mixture and a cover": lambda: covered(mixed()),
     "some differences": lambda: kernel(
         estimator=Rcd(Uniform(2)), dynamics=Hamiltonian(2), one_sided=True
     ),
@@ -102,6 +113,13 @@ def test_invariance_fails_if_the_wide_proposals_are_left_out_of_the_test(monkeyp
         monkeypatch.setattr(move, "log_reference", quadratic)
     sampler = kernel(fd_step=None)  # a program of its own, which no other test reuses
     assert worst_error(np.asarray(evolve(sampler, exact_draws(50_000), 20).position)) > 8
+
+
+@pytest.mark.slow
+def test_invariance_fails_if_the_cover_draws_from_a_gaussian(monkeypatch):
+    monkeypatch.setattr(covering, "student", lambda normals, d: normals[:d])
+    end = evolve(covered(kernel(fd_step=None)), exact_draws(50_000), 20)
+    assert worst_error(np.asarray(end.position)) > 8
 
 
 @pytest.mark.parametrize("fault", ["no Jacobian", "forwards only"])

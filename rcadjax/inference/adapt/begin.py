@@ -29,7 +29,7 @@ def resized(rows: np.ndarray, count: int) -> np.ndarray:
 def first_frames(problem: Problem, search: Search) -> tuple[Affine, tuple[Mode, ...]]:
     """Each peak's Gaussian, or one over them all."""
     kept = peaks.for_frames(problem, search)
-    chances = (1 - 2 * mixture.EVEN) * peaks.shares(kept) + 2 * mixture.EVEN / len(kept)
+    chances = mixture.evened(peaks.shares(kept), 2 * mixture.EVEN)
     modes = tuple(
         refit.unfitted(problem, peak.centre, linear.aligned(peak.axes)).replace(odds=float(chance))
         for peak, chance in zip(kept, chances, strict=True)
@@ -50,6 +50,7 @@ def _particles(problem: Problem, search: Search, frame: Affine) -> tuple[Particl
         y, values = np.zeros((count, problem.dimension), dtype), np.full(count, -np.inf, dtype)
         unplaced = Particles(problem.positions(frame.centre + y), y, values)
         return unplaced, Outputs.unknown(count, dtype)
+    u = peaks.folded(problem, search, u)
     y = linear.shrink(u - frame.centre, frame.axes.astype(np.float64)).astype(dtype)
     x, values, outputs = jax.device_get(problem.evaluate_ensemble(frame, problem.place(y)))
     # No move would take a particle out of a far mode of no mass, so it begins afresh.

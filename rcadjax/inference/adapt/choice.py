@@ -9,7 +9,7 @@ import enum
 
 import numpy as np
 
-from rcadjax.inference.adapt import cost, kernel
+from rcadjax.inference.adapt import cost, covers, kernel
 from rcadjax.inference.adapt.state import Learning
 from rcadjax.inference.checks import mixing
 from rcadjax.inference.checks.case import Case
@@ -53,12 +53,12 @@ def _with_frames(problem: Problem, now: Learning, case: Case, left: float) -> Ch
     sweeps = int(case.window.sweeps)
     if sweeps <= now.age // 8 or left <= _patience(problem, now, sweeps):
         return Choice.WAIT
-    walking, fitting = cost.of_walking(problem), cost.of_fits(problem, now)
-    if now.search.way == Way.FALLBACK or (
-        now.search.way == Way.FIRST and not now.is_fitted and walking < fitting
-    ):
+    if covers.leads(now):
+        return Choice.REFIT
+    if now.search.way == Way.FALLBACK or cost.walks_first(problem, now):
         return Choice.WALK
-    spent = fitting + now.age * cost.of_sweep(problem, kernel.cost(problem, now))
+    walking, sweep = cost.of_walking(problem), cost.of_sweep(problem, kernel.cost(problem, now))
+    spent = cost.of_fits(problem, now) + now.age * sweep
     if _has_run_long(problem, now, case):
         affordable = walking < _LAST_RESORT * spent and not now.move.kicks
         return Choice.FALL_BACK if affordable else Choice.GIVE_UP

@@ -5,12 +5,15 @@ The constants were measured on two CPU cores. Only their rough sizes matter.
 
 from rcadjax.inference.adapt.state import Learning
 from rcadjax.inference.problem.problem import Problem
+from rcadjax.inference.search.inward import LEADING
 from rcadjax.inference.search.state import Way
 
 _SWEEP, _SWEEP_ENTRY = 0.008, 2e-7  # a sweep's return to Python, and each coordinate in it
 _STEP, _STEP_ENTRY = 3e-8, 3e-9  # one move of a walk, and each coordinate in it
-_COMPILING_WALK, _COMPILING_FIT = 1.0, 6.0
+_DRAFT_ENTRY = 1e-6  # what a draft adds to a sweep, for each coordinate and frame
+_COMPILING_WALK, _COMPILING_SWEEP, _COMPILING_FIT = 1.0, 2.0, 6.0
 _FIT, _FIT_COORDINATE = 0.3, 0.02  # one fit of one frame
+_GROWTH = 0.5  # of a cover, beside evaluations that match a short window's
 _USUAL_FITS = 12  # in a run
 _BEST_TIME = 10  # moves of a walk for each coordinate in an autocorrelation time, on a Gaussian
 _WINDOWS = 20  # autocorrelation times to settle, and then to pass
@@ -30,6 +33,13 @@ def _step(problem: Problem) -> float:
 def of_sweep(problem: Problem, evaluations: int) -> float:
     """With so many evaluations for each particle."""
     return _overhead(problem) + evaluations * _step(problem)
+
+
+def is_short(problem: Problem, now: Learning) -> bool:
+    """Whether a draft of the sweep's programs has yet cost less than compiling them well would."""
+    parts = len(now.modes) * (1 + now.is_fitted) + 10 * now.search.second.share
+    entries = len(now.particles.y) * problem.dimension * parts
+    return (now.steps + FEWEST_SWEEPS) * entries * _DRAFT_ENTRY < _COMPILING_SWEEP
 
 
 def walk_length(problem: Problem) -> int:
@@ -55,10 +65,16 @@ def of_fits(problem: Problem, now: Learning, count: int = _USUAL_FITS) -> float:
     return _COMPILING_FIT * (not now.is_fitted) + count * each
 
 
+def walks_first(problem: Problem, now: Learning) -> bool:
+    untried = now.search.way == Way.FIRST and not now.is_fitted
+    return untried and of_walking(problem) < of_fits(problem, now)
+
+
 def patience(problem: Problem, now: Learning, evaluations: int) -> float:
     """The sweeps that cost as much as the cheapest change would, with the window after it."""
+    if now.search.second.share > LEADING:  # its tails leave no place far too narrow
+        return min(2 * FEWEST_SWEEPS + _GROWTH / of_sweep(problem, evaluations), 2 * _LONGEST_WAIT)
     if now.is_fitted or now.search.way != Way.FIRST:
         return FEWEST_SWEEPS
-    walking = of_walking(problem) < of_fits(problem, now)
-    change = _COMPILING_WALK if walking else of_fits(problem, now, 1)
+    change = _COMPILING_WALK if walks_first(problem, now) else of_fits(problem, now, 1)
     return min(FEWEST_SWEEPS + change / of_sweep(problem, evaluations), _LONGEST_WAIT)

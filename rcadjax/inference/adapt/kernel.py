@@ -5,13 +5,17 @@ import numpy as np
 
 from rcadjax.ensemble.devices import platform
 from rcadjax.frames.affine import Affine
+from rcadjax.frames.cover import Cover
 from rcadjax.frames.maps import Identity, Map
 from rcadjax.frames.mixture import Mixture
-from rcadjax.inference.adapt import mixture, sweep
+from rcadjax.inference.adapt import covers, mixture, sweep
+from rcadjax.inference.adapt.cost import is_short
 from rcadjax.inference.adapt.state import Learning, Move
 from rcadjax.inference.checks.window import Window
 from rcadjax.inference.problem import roughness
 from rcadjax.inference.problem.problem import Problem
+from rcadjax.inference.search.inward import LEADING
+from rcadjax.inference.search.state import Search
 from rcadjax.kernels.coordinates import Uniform
 from rcadjax.kernels.dynamics import Hamiltonian
 from rcadjax.kernels.estimators.base import NoDifferences
@@ -24,9 +28,14 @@ from rcadjax.results.outcome import Point
 
 
 def build(
-    problem: Problem, frame: Affine, warp: Map | Mixture, move: Move, noise: float
+    problem: Problem,
+    frame: Affine,
+    warp: Map | Mixture,
+    move: Move,
+    search: Search,
+    cover: Cover | None = None,
 ) -> Sampler:
-    fd_step, one_sided = roughness.difference(noise, problem.tolerance)
+    fd_step, one_sided = roughness.difference(search.noise, problem.tolerance)
     return Sampler(
         density=problem.density,
         estimator=Rcd(Uniform(move.coordinates)) if move.coordinates else NoDifferences(),
@@ -38,14 +47,18 @@ def build(
         frame=frame,
         one_sided=one_sided and bool(move.coordinates),
         warp=warp,
-        metropolis=Metropolis(move.odds.astype(problem.layout.dtype), move.walk),
+        metropolis=Metropolis(
+            move.odds.astype(problem.layout.dtype), move.walk, cover, search.labels
+        ),
     )
 
 
 def sampler(problem: Problem, now: Learning) -> Sampler:
     """Until it is fitted the warp is the identity, and leaving it out saves compiling it."""
     modes = now.modes if now.is_fitted else [mode.replace(warp=Identity()) for mode in now.modes]
-    return build(problem, now.frame, mixture.warp(now.frame, modes), now.move, now.search.noise)
+    alone = now.search.second.share > LEADING and not now.is_fitted  # it holds every mode
+    warp = Identity() if alone else mixture.warp(now.frame, modes)
+    return build(problem, now.frame, warp, now.move, now.search, covers.for_kernel(now))
 
 
 def cost(problem: Problem, now: Learning) -> int:
@@ -67,13 +80,15 @@ def reopen(problem: Problem, now: Learning) -> Learning:
 def _after_walk(problem: Problem, now: Learning, walk: Walk) -> Learning:
     """The loop carries only y and its value, so the model's outputs take one more evaluation."""
     before, step = now.particles, np.int32(now.steps)
-    task = sweep.Walking(problem.density, now.frame, walk, problem.root, step, problem.layout)
+    task = sweep.Walking(
+        problem.density, now.frame, walk, now.search.labels, problem.root, step, problem.layout
+    )
     y = problem.map(task, now.frame, (before.y, before.value), int(walk.count))
     x, values, outputs = problem.evaluate_ensemble(now.frame, y)
     particles = sweep.Particles(x, y, np.where(np.isfinite(values), values, -np.inf))
     jumps = np.fmin(((np.asarray(y) - np.asarray(before.y)) ** 2).mean(1) / 2, 1)
     search = now.search.replace(walked=now.search.walked + int(walk.count) * len(jumps))
-    now = now.replace(search=search, walked=float(jumps.mean()))
+    now = now.replace(search=search, walk_jump=float(jumps.mean()))
     return now.replace(particles=problem.place(particles), outputs=outputs)
 
 
@@ -81,22 +96,24 @@ def take_sweep(problem: Problem, now: Learning) -> Learning:
     """Move every particle once."""
     kernel, each, step = sampler(problem, now), cost(problem, now), np.int32(now.steps)
     problem.require(each * len(now.particles.y))
+    draft = is_short(problem, now)
     if now.move.walk is not None:
         now = _after_walk(problem, now, now.move.walk)
     if now.move.kicks:
         task = sweep.Trajectories(kernel, problem.root, step, problem.layout)
         moves = problem.map(task, now.frame, now.particles, each - 1)
     else:
-        propose = problem.jit(sweep.propose)
+        propose = problem.jit(sweep.propose, draft)
         moves = propose(kernel.metropolis, kernel.warp, now.particles, problem.root, step)
-    x, values, offered = problem.evaluate_ensemble(now.frame, moves.proposal.y)
-    results = now.particles, moves, x, values, now.memory, now.window, not now.move.kicks
+    x, values, offered = problem.evaluate_ensemble(now.frame, moves.proposal.y, moves.far)
+    known = now.memory, now.window, not now.move.kicks, now.search.labels
+    results = now.particles, moves, x, values, *known
     if problem.mesh is not None and platform(problem.mesh) == "cpu":
         # XLA starts several gathers at once, and CPU devices may then wait on each other for ever.
         particles, memory, window, accepted = problem.on_one_device(sweep.settle, *results)
         particles = problem.place(particles)
     else:
-        particles, memory, window, accepted = problem.jit(sweep.settle)(*results)
+        particles, memory, window, accepted = problem.jit(sweep.settle, draft)(*results)
     count, x, value = jax.device_get((window.num_invalid, window.invalid_x, window.invalid_value))
     problem.seen = problem.seen.meeting(int(count), Point(x[None], value[None]))
     outputs = now.outputs.updated(np.asarray(accepted), offered)

@@ -9,14 +9,14 @@ import math
 import jax
 import numpy as np
 
-from rcadjax.inference.adapt import begin, kernel, mixture, refit, trajectories, walks
+from rcadjax.inference.adapt import begin, covers, kernel, mixture, refit, trajectories, walks
 from rcadjax.inference.adapt.choice import Choice, choose
 from rcadjax.inference.adapt.state import Learning
-from rcadjax.inference.checks import mixing, verdict
+from rcadjax.inference.checks import evidence, mixing, verdict
 from rcadjax.inference.checks.case import Case
 from rcadjax.inference.problem import float64
 from rcadjax.inference.problem.problem import Problem, Unconverged
-from rcadjax.inference.search import follow_up
+from rcadjax.inference.search import follow_up, symmetry
 from rcadjax.inference.search.state import Way
 from rcadjax.results.outputs import Outputs
 
@@ -28,30 +28,47 @@ def as_case(problem: Problem, now: Learning) -> Case:
     # are found out more slowly. Among modes, a tail's share of the whole variance understates its
     # share of its own mode's.
     unreached = problem.tolerance * math.sqrt(problem.num_learners / len(x))
+    leads = covers.leads(now)
     return Case(
         window=window,
         frame=now.frame,
         x=x[: problem.num_learners],
         values=values,
-        typical_time=window.typical_time(now.move.odds, now.walked),
+        typical_time=window.typical_time(now.move.odds, now.walk_jump),
         independent_share=0 if now.move.kicks else now.move.odds[0],
         tolerance=problem.tolerance,
-        unreached=unreached / 2 if curved or len(now.modes) > 1 else unreached,
+        unreached=unreached / 2 if curved or leads or len(now.modes) > 1 else unreached,
         curved=curved,
         steps=now.age,
+        by_weights=leads,
     )
 
 
 def _follow_up(problem: Problem, now: Learning, decisive: bool = False) -> Learning:
     """Look into the last sweep's surprises, always if the run is about to pass on it."""
-    if not (decisive or follow_up.is_affordable(problem, now.search)):
+    affordable = decisive or follow_up.is_affordable(problem, now.search)
+    if not affordable or covers.leads(now):  # which would grow there instead
         return now
     surprises = jax.device_get(now.window.surprises)
     y = surprises.y.astype(np.float64)[surprises.excess > follow_up.FAR_ABOVE]
     u = now.frame.centre + now.frame.stretch(y)
     if now.move.walk is not None:  # which takes particles far beyond the frame, along any ridge
-        u = u[[follow_up.is_apart(problem, point, now.u, now.frame.axes) for point in u]]
+        particles = now.u
+        u = u[[follow_up.is_apart(problem, point, particles, now.frame.axes) for point in u]]
     return now.replace(search=follow_up.follow(problem, now.search, u))
+
+
+def _disagreement(now: Learning, case: Case) -> str:
+    own = now.search.second
+    if math.isnan(own.log_evidence):
+        return ""
+    found = evidence.estimate(case, now.search.noise)
+    if not evidence.falls_short(found.value, found.error, own.log_evidence, own.error):
+        return ""
+    return (
+        f"the second search found a log evidence of {own.log_evidence:.2f}, and the draws only "
+        f"{found.value:.2f}, so they miss some of the mass. Narrow `bounds` or the prior"
+    )
 
 
 def sweep_and_judge(problem: Problem, now: Learning) -> tuple[Learning, Case, float]:
@@ -67,7 +84,9 @@ def sweep_and_judge(problem: Problem, now: Learning) -> tuple[Learning, Case, fl
         if failure.final:
             raise Unconverged(obstacle)
     else:
-        obstacle = mixture.unweighed(problem, now)
+        obstacle = _disagreement(now, case) or (
+            "" if case.by_weights else mixture.unweighed(problem, now)
+        )
         left = math.inf if obstacle else 0
     window = now.window.marked() if mixing.is_due(case.window) else now.window
     now = now.replace(window=window, obstacle=obstacle or now.obstacle)
@@ -99,8 +118,11 @@ def advance(problem: Problem, now: Learning) -> Learning:
 
 def adapt(problem: Problem, now: Learning) -> Learning:
     """Tune the moves, refit each mode, and open a new window."""
+    if covers.leads(now):
+        return kernel.reopen(problem, covers.grown(problem, now)).replace(warm_up=problem.spent)
     if not refit.of(now).are_enough:
         return now
+    now = covers.helping(problem, now)
     had_stalled, (portions, odds) = now.stalled, mixture.portions(problem, now)
     modes = [
         (refit.refit(problem, now, mode, data) if data and data.are_enough else mode).replace(
@@ -111,7 +133,11 @@ def adapt(problem: Problem, now: Learning) -> Learning:
     now = refit.in_frames(problem, now, modes).replace(move=trajectories.retuned(now))
     # Only independent draws go from one mode to another, so a mixture tries no trajectories.
     due = problem.method == "auto" and len(modes) == 1 and now.steps >= now.next_trial
-    if due and ((had_stalled and now.stalled) or problem.surrogate is not None):
+    if (
+        due
+        and not covers.is_needed(now)
+        and ((had_stalled and now.stalled) or problem.surrogate is not None)
+    ):
         now = trajectories.cheapest(problem, now)
     return kernel.reopen(problem, now).replace(warm_up=problem.spent)
 
@@ -121,7 +147,7 @@ def _passed(problem: Problem, now: Learning, case: Case) -> Learning:
     if count == problem.num_learners and (obstacle := float64.changed_moments(problem, case.x)):
         raise Unconverged(obstacle)
     if not mixing.renewal(case.window, case.independent_share, case.unreached).sweeps_left:
-        now = now.replace(move=now.move.replace(walk=None), walked=0.0)  # it passes without
+        now = now.replace(move=now.move.replace(walk=None), walk_jump=0.0)  # it passes without
     if count >= problem.num_particles:
         return now.replace(obstacle="", time=mixing.autocorrelation_time(case))
     rows = np.arange(problem.num_particles) % count  # copies, which must part and pass themselves
@@ -132,15 +158,30 @@ def _passed(problem: Problem, now: Learning, case: Case) -> Learning:
 
 
 def decorrelate(problem: Problem, now: Learning) -> Learning:
-    """Draws are kept one autocorrelation time apart."""
-    for _ in range(math.ceil(now.time)):
+    """Draws are kept one autocorrelation time apart. If the verdict falls, an obstacle is back."""
+    for _ in range(gap := math.ceil(now.time)):
         if not (now := _follow_up(problem, kernel.take_sweep(problem, now))).search.finished:
-            break
-    return now
+            return now
+    now = now.replace(drawn=now.drawn + 1)
+    found = mixing.recheck(as_case(problem, now), now.drawn + 1, now.drawn * gap)
+    if not found.sweeps_left:
+        return now
+    now = now.replace(obstacle=found.describe(problem.layout.names()), drawn=0)
+    return adapt(problem, now) if now.move.walk is None else walks.retuned(problem, now)
 
 
 def draws(problem: Problem, now: Learning) -> list[tuple[np.ndarray, Outputs]]:
     """If far fewer particles were asked for than are moving, they give several draws at once."""
-    x, count = np.asarray(now.particles.x), problem.num_particles
+    x, outputs, count = mixture.shuffled(problem, now), now.outputs, problem.num_particles
+    if now.search.labels is not None:  # `aux` may follow the labels, and the value must not
+        outputs, slack = problem.evaluate_outputs(x), symmetry.HARMLESS + 10 * now.search.noise
+        if (
+            np.mean(~symmetry.agree(outputs.values, now.outputs.values, slack))
+            > problem.tolerance / 4
+        ):
+            raise Unconverged(
+                "parts of the position can be exchanged near the highest mode, but not everywhere. "
+                "Put them in order inside the model"
+            )
     groups = (slice(first, first + count) for first in range(0, len(x) - count + 1, count))
-    return [(x[rows], now.outputs.select(rows)) for rows in groups]
+    return [(x[rows], outputs.select(rows)) for rows in groups]

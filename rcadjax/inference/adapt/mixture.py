@@ -15,6 +15,7 @@ from rcadjax.inference.adapt import refit
 from rcadjax.inference.adapt.refit import Evaluations
 from rcadjax.inference.adapt.state import Learning, Mode
 from rcadjax.inference.problem.problem import Problem
+from rcadjax.inference.search.peaks import MOST_MODES
 from rcadjax.kernels.moves.reference import log_reference
 from rcadjax.results.outcome import Weighed
 
@@ -22,6 +23,10 @@ EVEN = 0.15  # of the proposals are dealt evenly, so that a light mode is fitted
 _LEAST_SHARE = 0.02  # of a point, for a mode to be fitted to it
 _FEWEST_HELD = 10  # particles
 _POOR_FIT = 2.0  # an sd of the log-weights at which few proposals carry nearly all the weight
+
+
+def evened(shares: np.ndarray, even: float = EVEN) -> np.ndarray:
+    return (1 - even) * shares + even / len(shares)
 
 
 def _components(frame: Affine, modes: Sequence[Mode]) -> list[Component]:
@@ -48,7 +53,9 @@ def _measure(part: Component, y: Array) -> tuple[Array, Array, Array]:
 
 def _survey(problem: Problem, now: Learning, y: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each mode and point: its log-share of the proposals, its log-density, and |z|^2."""
-    found = [problem.jit(_measure)(part, y) for part in _components(now.frame, now.modes)]
+    found = [
+        problem.jit(_measure, draft=True)(part, y) for part in _components(now.frame, now.modes)
+    ]
     reference, log_slope, squares = np.array(found, np.float64).swapaxes(0, 1)
     return _log_shares(now, reference), log_slope - squares / 2, squares
 
@@ -100,7 +107,7 @@ def portions(problem: Problem, now: Learning) -> tuple[list[Evaluations | None],
 
     masses = np.exp(np.array(log_masses) - np.logaddexp.reduce(log_masses))
     seen = (masses + np.array(counts) / max(sum(counts), 1)) / 2
-    return found, (1 - EVEN) * seen + EVEN / len(found)
+    return found, evened(seen)
 
 
 def unweighed(problem: Problem, now: Learning) -> str:
@@ -143,11 +150,19 @@ def homes(problem: Problem, now: Learning) -> np.ndarray:
     return _survey(problem, now, y)[0].argmax(0) if len(now.modes) > 1 else np.zeros(len(y), int)
 
 
+def shuffled(problem: Problem, now: Learning) -> np.ndarray:
+    """The particles, with any exchangeable parts in an order that depends on the sweep alone."""
+    x, rng = np.asarray(now.particles.x), np.random.default_rng([now.steps, *problem.root.tolist()])
+    return x if now.search.labels is None else now.search.labels.arranged(x, rng.random(x.shape))
+
+
 def weighed(problem: Problem, now: Learning) -> Weighed | None:
-    """The modes that hold particles, by their shares of them."""
-    if len(now.modes) == 1:
-        return None
+    """The modes that hold particles, by their shares of them. Each ordering counts, if few do."""
     x, labels = np.asarray(now.particles.x), homes(problem, now)
+    if now.search.labels is not None:
+        orders = np.column_stack([labels, now.search.labels.order(mixed := shuffled(problem, now))])
+        if (every := np.unique(orders, axis=0, return_inverse=True)[1]).max() < MOST_MODES:
+            x, labels = mixed, every
     found, counts = np.unique(labels, return_counts=True)
     if len(found) < 2:
         return None

@@ -4,6 +4,7 @@ import numpy as np
 
 from rcadjax.base import AnyArray, namespace
 from rcadjax.inference.checks.window import Window
+from rcadjax.inference.search.inward import LEAST_SHARE, MOST_SHARE
 from rcadjax.kernels.moves import LADDER
 
 _FLOOR = 0.012  # every rung keeps these odds, so that it is measured and can free a stuck particle
@@ -27,3 +28,8 @@ def tuned(odds: AnyArray, window: Window, with_force: bool = False) -> AnyArray:
         preference = xp.maximum(preference, least)
     preference = xp.where(jumps.max() > 0, preference, 1 / LADDER.astype(jumps.dtype))
     return xp.where(window.tried.any(), with_floor(preference), odds)
+
+
+def covering(window: Window) -> AnyArray:
+    """The cover's next share: the part of the particles that it would have proposed."""
+    return namespace(window.covered).clip(window.covered, LEAST_SHARE, MOST_SHARE)

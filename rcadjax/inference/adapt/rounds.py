@@ -25,13 +25,16 @@ from rcadjax.inference.adapt.frames.base import Cloud, Gaussian
 from rcadjax.inference.adapt.sweep import Particles
 from rcadjax.inference.checks.window import Window
 from rcadjax.inference.problem.problem import MOST_LEARNERS
+from rcadjax.inference.search import inward
 from rcadjax.inference.search.fixed import invert
+from rcadjax.inference.search.inward import LEADING, LEAST_SHARE
 from rcadjax.kernels.metropolis import Metropolis
 
 EvaluateRows = Callable[[Affine, Array], tuple[Array, Array]]  # to positions and their values
 
 _ROUNDS_REMEMBERED, _POINTS_PER_PARAMETER = 2, 3
 _FEW_PARAMETERS = 5
+_COMPONENTS = 6  # for each round
 _TRIAL_STEPS = 2  # of Gauss-Newton, for each frame that is on trial
 
 
@@ -47,6 +50,16 @@ class Schedule:
     def legs(self) -> int:
         """Of each climb."""
         return 1 + self.rounds // 2
+
+    @property
+    def components(self) -> int:
+        """Steps of the second search, which needs a round for each coordinate to end in time."""
+        return _COMPONENTS * self.rounds * (self.dimension <= min(self.rounds, inward.MOST))
+
+    @property
+    def batch(self) -> int:
+        """Draws in each of those. More particles are held to a finer tolerance."""
+        return inward.batch(self.dimension) * min(round((self.particles / 256) ** 0.5), 4)
 
     @property
     def watched(self) -> int:
@@ -82,6 +95,7 @@ class Progress(NamedTuple):
     thetas: Array  # the warp's parameters, for each frame
     residuals: Array  # the typical error of each one's fit
     odds: Array  # of each rung of the ladder
+    share: Array  # the cover's, of the independent proposals
     particles: Particles
     memory: Memory
     window: Window
@@ -109,10 +123,17 @@ def _frames(laplace: Affine, inverse: Array) -> Component:
 
 class Rounds:
     def __init__(
-        self, evaluate: EvaluateRows, frame: Affine, inverse: Array, root: Array, schedule: Schedule
+        self,
+        evaluate: EvaluateRows,
+        frame: Affine,
+        inverse: Array,
+        test: Metropolis,
+        root: Array,
+        schedule: Schedule,
     ) -> None:
-        """`inverse` is that of the frame's axes."""
+        """`inverse` is that of the frame's axes. The odds of the test's cover sum to 1."""
         self.evaluate, self.frame, self.root, self.schedule = evaluate, frame, root, schedule
+        self.test = test
         self.frames = _frames(frame, inverse)
         self.empty = Window.empty(
             schedule.particles, schedule.watched, schedule.dimension, frame.centre.dtype
@@ -151,7 +172,8 @@ class Rounds:
         return Progress(
             jnp.zeros((len(self.frames.shift), len(terms(LEAN, d))), dtype),
             jnp.full(len(self.frames.shift), jnp.inf, dtype),
-            jnp.asarray(odds.FIRST, dtype),
+            jnp.asarray(self.test.odds, dtype),
+            jnp.asarray(LEADING if self.schedule.components else LEAST_SHARE, dtype),
             Particles(jnp.full_like(y, jnp.nan), y, jnp.full(count, -jnp.inf, dtype)),
             Memory(jnp.zeros((rows, d), dtype), jnp.zeros(rows, dtype), zero, zero),
             self.empty,
@@ -159,12 +181,13 @@ class Rounds:
         )
 
     def _sweep(self, now: Progress, step: Array) -> Progress:
-        made = sweep.propose(
-            Metropolis(now.odds), self.best_warp(now), now.particles, self.root, step
-        )
+        if cover := self.test.cover:
+            cover = cover.replace(log_odds=cover.log_odds + jnp.log(now.share))
+        test = Metropolis(now.odds, cover=cover)
+        made = sweep.propose(test, self.best_warp(now), now.particles, self.root, step)
         x, values = self.evaluate(self.frame, made.proposal.y)
         particles, memory, window, _ = sweep.settle(
-            now.particles, made, x, values, now.memory, now.window, True
+            now.particles, made, x, values, now.memory, now.window, True, self.test.labels
         )
         infinite = now.infinite | jnp.isposinf(values).any()
         return now._replace(particles=particles, memory=memory, window=window, infinite=infinite)
@@ -185,4 +208,8 @@ class Rounds:
             steps = jnp.where(on_trial, count * _TRIAL_STEPS, self.schedule.steps)
             thetas, residuals = loops.repeat(steps, improve, (now.thetas, now.residuals))
             now = now._replace(thetas=thetas, residuals=residuals)
-        return now._replace(odds=odds.tuned(now.odds, now.window), window=self.empty)
+        share = jnp.where(now.window.tried.any(), odds.covering(now.window), now.share)
+        tuned = jnp.where(
+            share > LEADING, odds.FIRST.astype(share.dtype), odds.tuned(now.odds, now.window)
+        )
+        return now._replace(odds=tuned, share=share, window=self.empty)

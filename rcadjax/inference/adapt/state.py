@@ -59,8 +59,9 @@ class Learning(Replaceable):
     steps: int  # sweeps so far, which also count the random numbers
     warm_up: int  # the evaluations before this window
     next_trial: int = 0  # the sweep from which trajectories may be tried again
-    walked: float = 0.0  # the mean squared jump of the last walk
+    walk_jump: float = 0.0  # the mean squared jump of the last walk
     time: float = 1.0  # the autocorrelation time in sweeps, once a window has passed
+    drawn: int = 0  # times that draws have been kept since the first
     obstacle: str = "the checks had not finished"
 
     @property

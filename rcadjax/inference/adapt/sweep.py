@@ -17,15 +17,19 @@ from rcadjax.density.positions import Layout
 from rcadjax.ensemble.blocks import Block
 from rcadjax.ensemble.moments import where_rows
 from rcadjax.frames.affine import Affine
+from rcadjax.frames.cover import Cover
+from rcadjax.frames.labels import Labels
 from rcadjax.frames.maps import Map
 from rcadjax.frames.memory import Memory
 from rcadjax.frames.mixture import Mixture
 from rcadjax.inference.checks import window as windows
 from rcadjax.inference.checks.window import Window
 from rcadjax.kernels.adjusted import AdjustedKernel
+from rcadjax.kernels.covering import covered
 from rcadjax.kernels.metropolis import (
     Metropolis,
     Proposal,
+    in_one_order,
     propose_without_force,
     serving,
 )
@@ -36,6 +40,7 @@ from rcadjax.kernels.sampler import Sampler
 from rcadjax.kernels.walk import Walk
 
 QUARTER_TURN = math.pi / 2  # the step size: under N(0, I), it ends at an independent draw
+_FAR = math.log(1e-3)  # the frames' share of the proposals at a point
 # Of a map, z, its stream and fresh normals.
 Propose = Callable[[Map, Array, Stream, Array], Proposal]
 
@@ -53,25 +58,41 @@ class Moves:
 
     proposal: Proposal
     level: AnyArray  # the log-density of its z
-    log_weight: AnyArray  # that, less the reference's
-    reference: AnyArray  # the reference's log-density at the proposal
+    log_weight: AnyArray  # that, less an independent proposal's
+    reference: AnyArray  # the log-density of an independent proposal, at the proposed z
+    log_share: AnyArray  # the frame's log-density there, less that
     jump: AnyArray  # the squared length of the move, where an independent draw has about 1
+    covered: AnyArray  # the cover's share of the independent proposals that reach the particle
+    far: AnyArray  # whether the frames would all but never have made the proposal
 
 
 def _moves(
-    warp: Map | Mixture, particles: Particles, keys: Array, step: Array, propose: Propose
+    warp: Map | Mixture,
+    cover: Cover | None,
+    particles: Particles,
+    keys: Array,
+    step: Array,
+    propose: Propose,
 ) -> Moves:
     d, dtype = particles.y.shape[1], particles.y.dtype
 
     def one(y: Array, value: Array, key: Array, drawn: Array) -> Moves:
+        def less(log_density: Array) -> Array:
+            return jnp.where(jnp.isfinite(value), value - log_density, -jnp.inf)
+
         stream = Stream(key, step)
         own = serving(warp, y, stream)
         z, log_slope = own.inverse(y)
         proposal = propose(own, z, stream, *Gaussian().unpack(drawn, 1, d, dtype))
-        level = jnp.where(jnp.isfinite(value), value - log_slope, -jnp.inf)
-        here, there = jax.vmap(log_reference)(jnp.stack([z, proposal.z]))
         jump = jnp.minimum(((proposal.z - z) ** 2).mean() / 2, 1)
-        return Moves(proposal, level, level - here, there, jump)
+        if cover is None:
+            here, there = jax.vmap(log_reference)(jnp.stack([z, proposal.z]))
+            weights = less(log_slope + here), there, -(proposal.z**2).sum() / 2 - there
+            return Moves(proposal, less(log_slope), *weights, jump, 0 * jump, jump < 0)
+        proposal, log_slope, near, far = covered(cover, warp, (y, z, log_slope), proposal, stream)
+        weights = less(near.total), far.total + proposal.log_slope, far.fitted - far.total
+        shares = -jnp.expm1(near.frames - near.total), far.frames - far.total < _FAR
+        return Moves(proposal, less(log_slope), *weights, jump, *shares)
 
     drawn = loops.unfused(lambda: Gaussian().draw(Stream(keys, step), 1, d, dtype, False), step)
     return jax.vmap(one)(particles.y, particles.value, keys, drawn)
@@ -81,9 +102,8 @@ def propose(
     test: Metropolis, warp: Map | Mixture, particles: Particles, root: Array, step: Array
 ) -> Moves:
     keys = derive_keys(root, jnp.arange(len(particles.y), dtype=jnp.int32), Purpose.PARTICLE)
-    return _moves(
-        warp, particles, keys, step, functools.partial(propose_without_force, test, QUARTER_TURN)
-    )
+    each = functools.partial(propose_without_force, test, QUARTER_TURN)
+    return _moves(warp, test.cover, particles, keys, step, each)
 
 
 @node
@@ -98,7 +118,7 @@ class Trajectories:
     def __call__(self, block: Block) -> tuple[Moves, None]:
         kernel = AdjustedKernel(self.sampler, self.layout)
         keys = derive_keys(self.root, block.numbers, Purpose.PARTICLE)
-        return _moves(kernel.warp, block.inputs, keys, self.step, kernel.propose), None
+        return _moves(kernel.warp, None, block.inputs, keys, self.step, kernel.propose), None
 
 
 @node
@@ -108,12 +128,15 @@ class Walking:
     density: Density
     frame: Affine
     walk: Walk
+    labels: Labels | None
     root: AnyArray
     step: AnyArray
     layout: Layout = static()
 
     def __call__(self, block: Block) -> tuple[Array, None]:
-        value_at = functools.partial(self.density.value, self.layout, self.frame)
+        def value_at(y: Array) -> Array:
+            value = self.density.value(self.layout, self.frame, y)
+            return in_one_order(self.labels, self.frame.position(y), value)
 
         def one(y: Array, value: Array, key: Array) -> Array:
             return self.walk.take(value_at, y, value, Stream(key, self.step))[0]
@@ -130,9 +153,12 @@ def settle(
     memory: Memory,
     window: Window,
     first_rung_is_independent: Array | bool,
+    labels: Labels | None,
 ) -> tuple[Particles, Memory, Window, Array]:
     """Apply the test, given the proposals' positions and values. Last comes who accepted."""
     proposal, rows = moves.proposal, len(window.sums)
+    own = jnp.where(jnp.isfinite(proposal.log_slope) & ~moves.far, values, 0)
+    values = in_one_order(labels, x, values)
     chance = proposal.acceptance(moves.level, values)
     accepted = proposal.uniform < chance
     offered = Particles(x, proposal.y, jnp.where(jnp.isfinite(values), values, -jnp.inf))
@@ -144,9 +170,11 @@ def settle(
         log_weight=jnp.where(accepted, log_weight, moves.log_weight),
         proposed_x=x,
         proposed_y=proposal.y,
-        proposed_value=jnp.where(jnp.isfinite(proposal.log_slope), values, 0),
+        proposed_value=own,
         proposed_log_weight=log_weight,
-        proposed_log_share=-(proposal.z**2).sum(1) / 2 - moves.reference,
+        proposed_log_share=moves.log_share,
+        far=moves.far,
+        covered=moves.covered,
         sound=jnp.isfinite(proposal.log_slope),
         rung=proposal.rung,
         independent=independent,

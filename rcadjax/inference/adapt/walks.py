@@ -4,7 +4,7 @@ import numpy as np
 
 from rcadjax.base import warn
 from rcadjax.frames import axes as linear
-from rcadjax.inference.adapt import cost, kernel, mixture, refit
+from rcadjax.inference.adapt import cost, covers, kernel, mixture, refit
 from rcadjax.inference.adapt.odds import FIRST
 from rcadjax.inference.adapt.state import Learning, Mode, Move
 from rcadjax.inference.problem.problem import Problem
@@ -66,9 +66,9 @@ def retuned(problem: Problem, now: Learning) -> Learning:
     valid = np.isfinite(now.particles.value)
     if valid.sum() < 2:
         return now
+    now = covers.helping(problem, now)
     u, homes = now.u[valid], mixture.homes(problem, now)[valid]
-    shares = np.bincount(homes, minlength=len(now.modes)) / len(homes)
-    odds = (1 - mixture.EVEN) * shares + mixture.EVEN / len(shares)
+    odds = mixture.evened(np.bincount(homes, minlength=len(now.modes)) / len(homes))
     modes = [
         _moment_frame(problem, mode, u[homes == k]).replace(odds=float(odds[k]))
         for k, mode in enumerate(now.modes)

@@ -18,8 +18,9 @@ class Case(NamedTuple):
     independent_share: AnyArray  # of the moves
     tolerance: float
     unreached: float  # the tolerance for mass that no proposal has yet brought a particle to
-    curved: bool  # whether the frame may have followed a neck or a ridge
+    curved: AnyArray  # whether the frame may have followed a neck or a ridge
     steps: int  # sweeps so far, in all windows
+    by_weights: AnyArray = False  # whether only independent proposals could reach what is missing
 
     def parameter(self, axis: AnyArray) -> AnyArray:
         """The one that an axis of the frame moves most."""

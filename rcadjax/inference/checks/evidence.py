@@ -14,6 +14,7 @@ from rcadjax.frames import axes as linear
 from rcadjax.inference.checks import mixing
 from rcadjax.inference.checks.case import Case
 from rcadjax.inference.checks.window import Weights, Window
+from rcadjax.inference.problem import errors
 from rcadjax.results.outcome import Evidence
 
 _FEWEST_EFFECTIVE = 100  # proposals, below which the standard error cannot itself be trusted
@@ -74,6 +75,14 @@ def estimate(case: Case, noise: float) -> Evidence:
     # Beside that: mass that the checks allow to be missing, and the upward bias from noise.
     variance += (case.tolerance / 4) ** 2 + (noise**2 / 2) ** 2
     return Evidence(float(found + unit), math.sqrt(variance))
+
+
+def falls_short(value: AnyArray, error: AnyArray, other: AnyArray, its_error: AnyArray) -> AnyArray:
+    """Whether another estimate is higher than chance explains.
+
+    A lower one proves nothing: importance sampling falls short wherever it misses a narrow peak.
+    """
+    return other - value > errors.significance(1) * (error**2 + its_error**2) ** 0.5
 
 
 def _unsupported(reason: str) -> Evidence:

@@ -32,6 +32,8 @@ _MESSAGES = (
     "the ensemble was still drifting in {name}. " + _ADVICE,
     "some particles were stuck apart from the rest, most of all in {name}. " + _ADVICE,
 )
+_UNDONE = "the draws had missed some of the mass in {name}, which later sweeps found"
+_MOST_FINER = 4  # times the error of one draw, however many there are
 
 
 def proposals(tolerance: float) -> float:
@@ -45,13 +47,16 @@ class Renewal(NamedTuple):
     time: AnyArray  # the autocorrelation time of the slowest variance, in sweeps
 
 
-def renewal(window: Window, independent_share: AnyArray, tolerance: float) -> Renewal:
+def renewal(
+    window: Window, independent_share: AnyArray, tolerance: float, ago: float = 0
+) -> Renewal:
     """The argument from weights, after Liu (1996) and Smith and Tierney (1996).
 
     A particle at weight w accepts an independent proposal with chance a(w), and the ensemble fills
     a region of weight w at the same rate. So a share (1 - a(w))^T of it is missing after T sweeps.
     The weighted proposals tell how much of the target lies at each w. The particles that have yet
     to accept one are a second count, which remembers regions that earlier windows found.
+    `ago` asks what was missing so many sweeps before the window's end.
     """
     xp, d = namespace(window.proposed), window.proposed.shape[1] // 2
     mean, square = (window.ensemble[1:] / window.ensemble[0]).reshape(2, d)
@@ -71,7 +76,7 @@ def renewal(window: Window, independent_share: AnyArray, tolerance: float) -> Re
     target = weights[:, None] * importance(window.proposed) / xp.maximum(weights @ counts, 1e-30)
     later = (1 - rate[None]) ** horizons[:, None]
     missing = xp.maximum(
-        (later * (1 - rate[None]) ** window.sweeps) @ target,
+        (later * (1 - rate[None]) ** (window.sweeps - ago)) @ target,
         later @ importance(window.waiting) / window.ensemble[0],
     )
     enough = total * (1 + horizons / window.sweeps) >= proposals(tolerance)
@@ -131,6 +136,22 @@ def autocorrelation_time(case: Case) -> float:
     return float(forgotten if renewed.sweeps_left else renewed.time)
 
 
+def recheck(case: Case, draws: int, sweeps: float) -> Finding:
+    """Whether so many draws, taken over the last `sweeps`, still pass with all that is now known.
+
+    Together they resolve a smaller error than the first did, and are held to it.
+    """
+    window, found, d = case.window, forgetting(case.window), case.x.shape[1]
+    renewed = renewal(window, case.independent_share, case.unreached, sweeps / 2)
+    # The limits are twice those of passing, so that chance alone does not undo a verdict.
+    reached = renewed.missing.max() <= case.unreached / min(draws**0.5, _MOST_FINER)
+    settled = found.memory.max() <= 2 * MOST_MEMORY and not found.strays.any()
+    drifts = found.drift.max() > 2 * case.tolerance
+    holds = (reached or (settled and not case.by_weights)) and not drifts
+    axis = found.drift[1:].argmax() % d if drifts else renewed.missing.argmax()
+    return Finding(0 if holds else np.inf, case.parameter(axis), (_UNDONE,))
+
+
 def check(case: Case) -> Finding:
     window, xp, d = case.window, namespace(case.x), case.x.shape[1]
     renewed, found = renewal(window, case.independent_share, case.unreached), forgetting(window)
@@ -148,7 +169,7 @@ def check(case: Case) -> Finding:
 
     # A particle that is stuck at a high weight will not be seen to forget.
     stuck = (window.surprises.excess[1] > _STUCK) & (case.typical_time < 3)
-    wait = xp.where(stuck & case.curved & (wait > 0), np.inf, wait)
+    wait = xp.where((stuck & case.curved & (wait > 0)) | case.by_weights, np.inf, wait)
 
     reason = xp.where(judged, xp.where(remembers, 1, xp.where(drifts, 2, 3)), 0)
     scores = xp.stack([found.memory, found.drift, found.strays.astype(case.x.dtype) + found.memory])

@@ -60,6 +60,7 @@ class Window(Replaceable):
     earlier_sums: AnyArray  # `sums` and `sweeps` when the window was last marked, to show any drift
     earlier_sweeps: AnyArray
     occupied: AnyArray = 0  # (bins,): the particles in each, summed over the sweeps
+    covered: AnyArray = 0  # the cover's share of the particles, before the last sweep
 
     @classmethod
     def empty(cls, count: int, watched: int, d: int, dtype: np.dtype) -> "Window":
@@ -74,6 +75,7 @@ class Window(Replaceable):
             proposed=zeros(bins, width),
             waiting=zeros(bins, width),
             occupied=zeros(bins),
+            covered=zeros(),
             ensemble=zeros(width),
             missed=zeros(2, d),
             renewed=np.zeros(count, bool),
@@ -113,6 +115,8 @@ class Sweep(NamedTuple):
     proposed_value: Array
     proposed_log_weight: Array
     proposed_log_share: Array  # the frame's density over the reference's
+    far: Array  # whether only the cover would have proposed it
+    covered: Array  # the cover's share of the proposals at the point where it began
     sound: Array  # whether the frame maps the proposal back, without which it is rejected
     rung: Array
     independent: Array
@@ -151,7 +155,8 @@ def _weigh(weights: Weights, sweep: Sweep) -> Weights:
 
 def _surprises(sweep: Sweep, typical: Array) -> Surprises:
     offered = sweep.proposed_log_weight - sweep.proposed_log_share
-    excess = jnp.stack([jnp.where(sweep.independent, offered, -jnp.inf), sweep.log_weight])
+    near = sweep.independent & ~sweep.far
+    excess = jnp.stack([jnp.where(near, offered, -jnp.inf), sweep.log_weight])
     excess = jnp.where(jnp.isfinite(excess), excess - typical, 0)
     proposal, particle = excess.argmax(1)
     return Surprises(jnp.stack([sweep.proposed_y[proposal], sweep.y[particle]]), excess.max(1))
@@ -172,13 +177,19 @@ def record(window: Window, sweep: Sweep) -> Window:
         member = np.arange(len(BIN_CENTRES))[:, None] == jnp.where(counted, place, -1)[None]
         return jnp.matmul(member.astype(dtype), powers, precision="highest")
 
+    def summed(total: Array, new: Array) -> Array:
+        """The second sweep stands in for the first, in which particles may take any proposal."""
+        return jnp.where(window.sweeps == 1, new, total) + new
+
     shortfall = typical + sweep.proposed_log_share - sweep.proposed_log_weight
     short = jnp.isfinite(shortfall) & (shortfall > _SHORTFALL)
     short = (
         jnp.stack([short, short & (shortfall < _CLIFF)]) | ~sweep.sound[None]
     ) & sweep.independent[None]
     score = (sweep.proposed_y - sweep.y.mean(0, keepdims=True)) / sweep.y.std(0, keepdims=True)
-    missed = jnp.exp(sweep.proposed_log_share)[:, None] * jnp.fmin(score**2, FARTHEST**2)
+    missed = jnp.nan_to_num(jnp.exp(sweep.proposed_log_share))[:, None] * jnp.fmin(
+        score**2, FARTHEST**2
+    )
     renewed = window.renewed | (sweep.accepted & sweep.independent)
     on_rung = (sweep.rung[:, None] == np.arange(len(LADDER))[None]) & sweep.started[:, None]
     seen = features(sweep.y[:watched], sweep.log_weight[:watched] - typical)
@@ -192,13 +203,14 @@ def record(window: Window, sweep: Sweep) -> Window:
         waiting=binned(sweep.y, sweep.log_weight, ~renewed),
         occupied=window.occupied
         + binned(sweep.y[:, :1], sweep.log_weight, jnp.isfinite(sweep.log_weight))[:, 0],
+        covered=jnp.nan_to_num(sweep.covered).mean(),
         ensemble=_powers(sweep.y).sum(0),
         missed=window.missed + jnp.where(short[..., None], missed[None], 0).sum(1),
         renewed=renewed,
         tried=window.tried + on_rung.sum(0, dtype=dtype),
         jumps=window.jumps + jnp.where(on_rung, sweep.jump[:, None], 0).sum(0),
-        sums=window.sums + seen,
-        squares=window.squares + (seen * seen).mean(0),
+        sums=summed(window.sums, seen),
+        squares=summed(window.squares, (seen * seen).mean(0)),
         num_invalid=(~jnp.isfinite(value)).sum(dtype=jnp.int32),
         invalid_x=sweep.proposed_x[example],
         invalid_value=value[example],

@@ -1,6 +1,5 @@
 """Read and check the arguments of `sample`, before any long work."""
 
-import dataclasses
 import inspect
 from collections.abc import Sequence
 from typing import Any
@@ -8,19 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from rcadjax.base import PyTree, check_positive, x64_enabled
+from rcadjax.base import check_positive
 from rcadjax.density.device import DeviceDensity
-from rcadjax.density.host.model import HostDensity
-from rcadjax.density.named import labelled_like
 from rcadjax.density.oracle import Density, as_density
-from rcadjax.density.positions import Layout, as_arrays, check_finite, units
+from rcadjax.density.positions import Layout
 from rcadjax.ensemble.devices import AnyMesh, capacity, check_fits, check_runs, choose_mesh
 from rcadjax.ensemble.footprint import footprint
-from rcadjax.ensemble.run import count_particles
-from rcadjax.frames.bounds import Bounds
-from rcadjax.frames.read_bounds import read_bounds
-from rcadjax.frames.read_periodic import read_periodic
-from rcadjax.inference.problem import seams
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.kernels.samplers import as_surrogate
 from rcadjax.machine import host_memory
@@ -55,53 +47,6 @@ def _accepts(function: Any, count: int) -> bool:
     except (TypeError, ValueError):
         return False
     return True
-
-
-@dataclasses.dataclass(frozen=True)
-class Space:
-    """The free coordinates."""
-
-    layout: Layout
-    given: Layout  # the same, in the dtype that JAX would give the start
-    bounds: Bounds
-    start: np.ndarray  # flat rows: the one position, or the ensemble
-
-
-def read_space(model: Density, written: PyTree, ensemble: Any, bounds: Any, periodic: Any) -> Space:
-    position, dtype = as_arrays(written, "initial_position", single=True)
-    # A host model works in float64, so the positions do too, whether or not x64 is on.
-    widened = isinstance(model, HostDensity) and not x64_enabled()
-    whole = Layout.of(position, np.dtype(np.float64) if widened else dtype)
-    start = _flat(jax.tree.map(lambda leaf: leaf[None], position), whole, "initial_position")
-    limits = read_bounds(bounds, whole, start[0], written)
-    limits = dataclasses.replace(limits, periodic=read_periodic(periodic, whole, limits))
-    limits = limits.without_fixed()
-    layout = whole.holding(limits.held)
-
-    def inside(rows: np.ndarray, name: str) -> np.ndarray:
-        limits.check_inside(rows := limits.wrapped(rows[:, layout.is_free]), layout, name)
-        return rows
-
-    start = inside(start, "initial_position")
-    if ensemble is not None:
-        ensemble = labelled_like(position, ensemble)
-        ensemble, _ = as_arrays(ensemble, "initial_ensemble", in_units=units(written))
-        start = inside(_flat(ensemble, whole, "initial_ensemble"), "initial_ensemble")
-    limits = dataclasses.replace(limits, seams=seams.away_from(limits, start, np.ones(len(start))))
-    limits = limits.through_zero(np.abs(start).max(0))
-    return Space(layout, dataclasses.replace(layout, dtype=np.dtype(dtype)), limits, start)
-
-
-def _flat(positions: PyTree, layout: Layout, name: str) -> np.ndarray:
-    count_particles(positions, name)
-    if (found := Layout.of(positions, layout.dtype, batched=1)) != layout:
-        raise ValueError(
-            f"`{name}` must be shaped like `initial_position`, {layout.structure} and "
-            f"{layout.shapes}, behind one leading axis, but has {found.structure} and "
-            f"{found.shapes}."
-        )
-    check_finite(positions, name, layout.dtype)
-    return layout.flatten(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), positions), np)
 
 
 def read_devices(devices: Sequence[Any] | None, density: Density, layout: Layout) -> AnyMesh | None:

@@ -12,20 +12,21 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from rcadjax.base import AnyArray, Array, PyTree, node, static
+from rcadjax.base import AnyArray, PyTree
 from rcadjax.density.device import IMPOSSIBLE, DeviceDensity, relative
 from rcadjax.density.host.audits import Audit, is_valid
-from rcadjax.density.host.calls import Answer, Request, Tick, check_alike, ignore
+from rcadjax.density.host.calls import Answer, Request, Tick, check_alike, ignore, join
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, on_callers_thread
 from rcadjax.density.positions import Layout
 from rcadjax.density.rows import answer_on_device
-from rcadjax.ensemble.blocks import Block, Task, map_blocks, rows_computed
+from rcadjax.ensemble.blocks import Task, map_blocks, rows_computed
 from rcadjax.ensemble.devices import AnyMesh, by_particle, check_fits, distribute, platform
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.plan import make_plan, quick_jit
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
+from rcadjax.inference.problem.rows import Evaluate
 from rcadjax.inference.problem.seen import Seen
 from rcadjax.machine import host_memory
 from rcadjax.results.outputs import Outputs
@@ -41,28 +42,6 @@ class OutOfBudget(Exception):
 
 class Unconverged(Exception):
     """More work would not help. The message says why."""
-
-
-def evaluate_rows(density: Density, layout: Layout, frame: Affine, y: Array) -> tuple[Array, Array]:
-    """As a pure function: the position of each row, and its value less the frame's offset."""
-    x, log_jacobian = frame.place(frame.stretch(y))
-    if isinstance(density, HostDensity):
-        values = jax.vmap(lambda row: density.value(layout, None, row))(x)
-    else:
-        values = jax.vmap(density)(layout.unflatten(x))
-    return x, relative(values, frame.offset, log_jacobian).astype(x.dtype)
-
-
-@node
-class _Evaluate:
-    density: DeviceDensity
-    frame: Affine
-    layout: Layout = static()
-
-    def __call__(self, block: Block) -> tuple[PyTree, None]:
-        x, log_jacobian = self.frame.place(self.frame.stretch(block.inputs))
-        own, aux = jax.vmap(self.density.with_aux)(self.layout.unflatten(x))
-        return (x, relative(own, self.frame.offset, log_jacobian).astype(x.dtype), own, aux), None
 
 
 @dataclasses.dataclass
@@ -84,6 +63,8 @@ class Problem:
     mesh: AnyMesh | None
     evaluation_time: float  # in seconds
     scarcity: float  # the seconds that one is worth at the least, given `max_evaluations`
+    quantiles: np.ndarray  # of the prior
+    guessed: bool = False  # whether the user gave no start
     args: Sequence[Any] = ()
     budget: float = math.inf
     reserved: int = 0  # the part of that which is kept for a later stage
@@ -139,6 +120,10 @@ class Problem:
     def on_host(self) -> bool:
         return isinstance(self.density, HostDensity)
 
+    @functools.cached_property
+    def may_raise(self) -> bool:
+        return self.on_host or footprint(self.density, None, self.layout).calls_back
+
     @property
     def precision(self) -> float:
         """The relative rounding error of a log-density value."""
@@ -147,9 +132,9 @@ class Problem:
     def name(self, index: int | np.integer) -> str:
         return self.layout.names()[index]
 
-    def rng(self) -> np.random.Generator:
-        """The random choices of this piece of work."""
-        return np.random.default_rng([*self.root.tolist(), self.tick])
+    def rng(self, *part: int) -> np.random.Generator:
+        """The random choices of this piece of work, or of a part of it."""
+        return np.random.default_rng([*self.root.tolist(), self.tick, *part])
 
     def affine(self, centre: np.ndarray, axes: np.ndarray, offset: AnyArray) -> Affine:
         dtype = self.layout.dtype
@@ -179,8 +164,8 @@ class Problem:
         """These rows of every leaf, on the devices."""
         return self.place(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree))
 
-    def jit(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return quick_jit(function, platform(self.mesh) == "cpu")
+    def jit(self, function: Callable[..., Any], draft: bool = False) -> Callable[..., Any]:
+        return quick_jit(function, platform(self.mesh) == "cpu", draft)
 
     def on_one_device(self, function: Callable[..., Any], *arguments: PyTree) -> PyTree:
         """For a fit of the frame: split, each of its many small steps would communicate."""
@@ -232,16 +217,18 @@ class Problem:
         self.spent += len(x)
         return answer_on_device(self.density, request)
 
-    def _noted(self, x: AnyArray, outputs: Outputs, near_the_mass: bool = False) -> Outputs:
+    def _noted(
+        self, x: AnyArray, outputs: Outputs, near_the_mass: bool = False, far: Any = False
+    ) -> Outputs:
         """Keep what a batch has shown, and audit it if the run has just doubled in length.
 
         Every model is audited, so that the count of evaluations is the same however it is wrapped.
         """
         values, vectorized = outputs.values, getattr(self.density, "vectorized", False)
-        self.seen = self.seen.after(x, values, self.lenient)
-        due = self.spent.bit_length() > max(self.spent - len(values), 8).bit_length()
         # A batch that is all NaN may be a solver's that gave up, unless the points are near.
-        walls = values <= IMPOSSIBLE if self.lenient else ~is_valid(values)
+        walls = np.where(self.lenient | far, values <= IMPOSSIBLE, ~is_valid(values))
+        self.seen = self.seen.after(x, values, walls)
+        due = self.spent.bit_length() > max(self.spent - len(values), 8).bit_length()
         spoiled = vectorized and (walls.all() or (due and (values <= IMPOSSIBLE).any()))
         if len(values) > 1 and (spoiled or (due and not self.lenient)):
             batch = Request(self.layout, np.asarray(x))
@@ -271,13 +258,26 @@ class Problem:
         values = relative(self.evaluate_raw(x), 0, log_jacobian)
         return np.where(np.isfinite(values) & np.isfinite(u).all(1), values, -np.inf)
 
-    def evaluate_ensemble(self, frame: Affine, y: AnyArray) -> tuple[AnyArray, AnyArray, Outputs]:
+    def _partly_far(self, x: np.ndarray, far: np.ndarray) -> Outputs:
+        """As `evaluate_outputs`, but the model may raise or warn at the `far` rows."""
+        request, answers = Request(self.layout, x, False, self.density.has_aux), []
+        if not far.all():
+            answers.append(self._answer(request.part(~far)))
+        with self.exploring():
+            answers.append(self._answer(request.part(far)._replace(lenient=True)))
+        order = np.argsort(np.argsort(far, kind="stable"))
+        return self._noted(x, self._outputs(*join(answers)).select(order), True, far)
+
+    def evaluate_ensemble(
+        self, frame: Affine, y: AnyArray, far: Any = False
+    ) -> tuple[AnyArray, AnyArray, Outputs]:
         """The position of each row and its value less the frame's offset, on the devices."""
-        if isinstance(self.density, DeviceDensity):
-            x, values, own, aux = self.map(_Evaluate(self.density, frame, self.layout), frame, y, 1)
-            return x, values, self._noted(x, self._outputs(own, aux))
+        forgiving = np.any(far := np.asarray(far)) and self.may_raise
+        if isinstance(self.density, DeviceDensity) and not forgiving:
+            x, values, own, aux = self.map(Evaluate(self.density, frame, self.layout), frame, y, 1)
+            return x, values, self._noted(x, self._outputs(own, aux), far=far)
         x, log_jacobian = self._constrained(frame.centre + frame.stretch(np.asarray(y, np.float64)))
-        outputs = self.evaluate_outputs(x)
+        outputs = self._partly_far(x, far) if forgiving else self.evaluate_outputs(x)
         return x, relative(outputs.values, frame.offset, log_jacobian).astype(x.dtype), outputs
 
     def map(self, task: Task, frame: Affine, rows: PyTree, evaluations: int) -> PyTree:

@@ -13,6 +13,7 @@ from rcadjax.base import AnyArray, namespace
 POINTS, _SPACING = 8, 0.05
 NUM_LINES = 16  # for the `overall` noise
 COST = NUM_LINES * POINTS
+_LOUD, _FINER = 0.1, 64  # noise in the log-density that is measured again, on lines so much shorter
 
 
 def lines(starts: AnyArray, directions: AnyArray) -> AnyArray:
@@ -39,11 +40,22 @@ def on_lines(values: AnyArray, swamping: bool = False) -> AnyArray:
 def overall(
     evaluate: Callable[[AnyArray], AnyArray], normals: AnyArray, precision: float
 ) -> AnyArray:
-    """In the bulk of a frame, from `normals` shaped (2, NUM_LINES, d).
+    """In the bulk of a frame, from `normals` shaped (2, NUM_LINES, d). It may cost twice `COST`.
 
-    The roughest quarter of the lines is left out: they may have crossed a kink or a jump.
+    Noise is as loud on a short line as on a long one. Jumps and ripples in the density are not.
     """
-    xp, values = namespace(normals), evaluate(lines(*0.5 * normals))
+    xp, points = namespace(normals), lines(*0.5 * normals)
+    noise = _quietest(evaluate(points), precision)
+    if xp is np and noise < _LOUD:
+        return noise
+    starts = points[::POINTS].repeat(POINTS, 0)
+    finer = _quietest(evaluate(starts + (points - starts) / _FINER), precision)
+    return xp.where(finer < noise / 4, finer, noise)
+
+
+def _quietest(values: AnyArray, precision: float) -> AnyArray:
+    """The roughest quarter of the lines is left out: they may have crossed a kink or a jump."""
+    xp = namespace(values)
     noise = xp.sort(on_lines(values))
     quiet = noise[: 3 * len(noise) // 4]
     # Values rounded so coarsely that a whole line looks constant show no differences at all.

@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 
 from rcadjax.base import AnyArray, Replaceable
-from rcadjax.density.device import IMPOSSIBLE
 from rcadjax.density.host.audits import is_valid
 from rcadjax.results.outcome import Point
 
@@ -27,13 +26,13 @@ class Seen(Replaceable):
     num_invalid: int = 0  # particle steps that met one
     num_divergences: int = 0
 
-    def after(self, x: AnyArray, values: np.ndarray, far: bool) -> "Seen":
-        """`x` is fetched only if it is needed. NaN at a `far` point may be an exception."""
+    def after(self, x: AnyArray, values: np.ndarray, walled: np.ndarray) -> "Seen":
+        """`x` is fetched only if it is needed. `walled` marks the rows that are surely invalid."""
         highest, walls, valid = self.highest, self.walls, is_valid(values)
         best = np.where(valid, values, -np.inf).argmax()
         if valid[best] and (highest is None or values[best] > highest.values[0]):
             highest = Point(np.asarray(x), values).rows([best])
-        if len(rows := np.flatnonzero(values <= IMPOSSIBLE if far else ~valid)):
+        if len(rows := np.flatnonzero(walled)):
             new = Point(np.asarray(x), values).rows(rows[:: -(-len(rows) // _WALLS_A_BATCH)])
             walls = joined(walls, new.rows(np.isfinite(new.x).all(1)))
         if walls is not None and len(walls.x) > _WALLS:

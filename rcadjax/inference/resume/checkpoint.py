@@ -14,6 +14,7 @@ from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.resume import witnesses
 from rcadjax.inference.resume.schema import SCHEMA
 from rcadjax.inference.run import Run, Stage, Tuned
+from rcadjax.inference.search import second
 from rcadjax.inference.search.state import Search, Way
 from rcadjax.kernels.moves import LADDER
 from rcadjax.results.outcome import Outcome
@@ -78,11 +79,11 @@ def _differences(before: dict[str, Any], now: dict[str, Any], on_host: bool) -> 
     return found
 
 
-def _has_chosen_a_way(run: Run) -> bool:
+def _has_chosen_a_way(problem: Problem, run: Run) -> bool:
     """Until it has, a run that was stopped by a limit is just like one that had none."""
     now = run.state
     adapted = isinstance(now, Learning) and (now.is_fitted or now.move.walk is not None)
-    return adapted or now.search.way != Way.FIRST
+    return adapted or now.search.way != Way.FIRST or second.depends_on_cost(problem, now.search)
 
 
 def _in_this_process(problem: Problem, run: Run) -> Run:
@@ -172,10 +173,10 @@ class Checkpoint:
         if differences:
             raise another_run(differences)
         self._saved = run.tick, outcome is not None
-        if run.unplanned is not None and limit > run.state.search.planned_for:
+        if run.unplanned is not None and limit > run.state.search.limit:
             run, outcome, self._saved = run.unplanned, None, None
             problem.rebound(seams=run.seams or first_seams)
-        if _has_chosen_a_way(run):
+        if _has_chosen_a_way(problem, run):
             problem.scarcity = began["scarcity"]
         problem.seen, run = run.seen, _in_this_process(problem, run)
         if problem.num_draws > saved.settings["num_draws"]:

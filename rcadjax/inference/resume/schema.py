@@ -6,6 +6,8 @@ files then take.
 
 from rcadjax.frames import flow
 from rcadjax.frames.affine import Affine
+from rcadjax.frames.cover import Cover
+from rcadjax.frames.labels import Labels
 from rcadjax.frames.maps import Marginals
 from rcadjax.frames.memory import Memory
 from rcadjax.frames.triangular import Limits, Triangular
@@ -15,7 +17,8 @@ from rcadjax.inference.checks.window import Surprises, Weights, Window
 from rcadjax.inference.problem.seen import Seen
 from rcadjax.inference.run import Run, Tuned
 from rcadjax.inference.search.climb import Climb
-from rcadjax.inference.search.state import Ascent, End, Peak, Search, Wave
+from rcadjax.inference.search.inward import Pool
+from rcadjax.inference.search.state import Ascent, End, Peak, Search, Second, Wave
 from rcadjax.inference.unadjusted.chains import Chains, Sums
 from rcadjax.inference.unadjusted.state import Known, Measuring, Stretch
 from rcadjax.kernels.walk import Walk
@@ -42,8 +45,14 @@ SCHEMA = {
     "search": Kind(
         Search,
         """peaks noise origins ascent wave starts quiet finished seam_moves wasted walked steps way
-        planned_for objection remark""",
+        planned_for objection remark second labels tested""",
     ),
+    "second": Kind(
+        Second, "begun pool log_evidence error peaks steps_left share cover planned_for"
+    ),
+    "labels": Kind(Labels, "alike heads"),
+    "pool": Kind(Pool, "cover columns values log_base log_drawn beta"),
+    "cover": Kind(Cover, "centres axes backs log_volumes log_odds"),
     "ascent": Kind(Ascent, "climb first_value rounds since_turn turn_change resting"),
     "climb": Kind(
         Climb,
@@ -56,7 +65,7 @@ SCHEMA = {
     "learning": Kind(
         Learning,
         """search frame modes move particles outputs memory window steps warm_up next_trial
-        walked time obstacle""",
+        walked:walk_jump time drawn obstacle""",
     ),
     "affine": Kind(Affine, "centre axes offset"),
     "mode": Kind(Mode, "centre axes warp odds family residual stalled next_trial has_had_hessians"),
@@ -70,7 +79,7 @@ SCHEMA = {
         Window,
         """sweeps typical proposed waiting occupied ensemble missed renewed tried jumps sums
         squares num_invalid invalid_x invalid_value weights surprises earlier_sums
-        earlier_sweeps""",
+        earlier_sweeps covered""",
     ),
     "weights": Kind(Weights, "count log_sum log_sum_of_squares largest unreached"),
     "surprises": Kind(Surprises, "y excess"),

@@ -1,6 +1,7 @@
 """Where the mass is.
 
-In: a `Problem` and its start. Out: a `Search`, whose peaks are the modes, each with its Laplace
-approximation. `climb` is the one climber, and `ascent` and `scouts` are its schedules. `waves`
-drives the search for `sample`, and `fixed` for `fit`.
+In: a `Problem` and its start. Out: a `Search`, with the peaks that climbs found, and a cover from a
+second search that starts at the prior. `climb` is the one climber, and `ascent` and `scouts` are
+its schedules. `inward` is the second search, and `symmetry` finds exchangeable parts. `waves` and
+`second` drive these for `sample`, and `fixed` and `fixed_second` for `fit`.
 """

@@ -1,5 +1,6 @@
-"""The search of `fit`: a few climbs in turn, each from where the earlier ones explain least."""
+"""The climbs of `fit`: a few in turn, each from where the earlier ones explain least."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -10,12 +11,15 @@ from rcadjax import loops
 from rcadjax.base import Array
 from rcadjax.frames import axes as linear
 from rcadjax.frames.bounds import Bounds
+from rcadjax.frames.cover import Cover
+from rcadjax.frames.labels import Labels
 from rcadjax.frames.lapack import never_batched
-from rcadjax.inference.search import ascent, scatter
+from rcadjax.inference.search import ascent, inward, scatter
 from rcadjax.inference.search import climb as climbs
 from rcadjax.inference.search.climb import Evaluate
+from rcadjax.inference.search.peaks import NEGLIGIBLE
 
-NUM_CLIMBS = 4
+_CLIMBS = 4
 _POOL = 256  # points from which each later climb's start is chosen
 
 
@@ -31,6 +35,28 @@ class Peaks(NamedTuple):
 
     def best(self) -> "Peaks":
         return jax.tree.map(lambda leaf: leaf[self.score.argmax()], self)
+
+    def in_order(self, labels: Labels, bounds: Bounds) -> "Peaks":
+        order = labels.order(bounds.constrain(self.centre, jnp)[0])
+        return self._replace(
+            centre=labels.folded(bounds, self.centre, self.centre),
+            axes=jnp.take_along_axis(self.axes, order[:, None], 2),
+            inverse=jnp.take_along_axis(self.inverse, order[:, :, None], 1),
+        )
+
+    def as_cover(self) -> Cover:
+        """With even odds. The best stands in for any climb that has failed."""
+        sound = jnp.isfinite(self.score + self.log_volume + self.inverse.sum((1, 2)))
+        rows = jnp.where(sound, np.arange(len(sound)), self.score.argmax())
+        odds = jnp.full_like(self.score, -math.log(len(sound)))
+        return inward.rows_of(
+            Cover(self.centre, self.axes, self.inverse, self.log_volume, odds), rows
+        )
+
+    def agree(self) -> Array:
+        """Whether every climb ended in the bulk of the best, or found no mass."""
+        near = self.log_shapes(self.centre)[self.score.argmax()] > -self.centre.shape[1]
+        return (near | (self.score < self.score.max() - NEGLIGIBLE)).all()
 
     def log_shapes(self, u: Array) -> Array:
         """Each Gaussian's log-density at these points, less its value at the centre."""
@@ -58,7 +84,7 @@ def _pool(key: Array, bounds: Bounds, start: Array, centre: Array, axes: Array) 
     d, dtype, kind = len(start), start.dtype, np.arange(_POOL)[:, None] % 8
     normals = jax.random.normal(key, (_POOL, d), dtype)
     widths = np.geomspace(0.3, 3, _POOL, dtype=dtype)[:, None]
-    near_start = start[None] + scatter.sizes(bounds, start, centre)[None] * widths * normals
+    near_start = start[None] + inward.sizes(bounds, start, centre)[None] * widths * normals
     near_peak = centre[None] + linear.stretch(33 * widths**2 * normals, axes)
     uniform = bounds.from_logit(1.7 * normals)
     in_box = jnp.where(bounds.boxed[None] & (kind < 3), uniform, near_start)
@@ -67,11 +93,11 @@ def _pool(key: Array, bounds: Bounds, start: Array, centre: Array, axes: Array) 
     return points.at[: len(flips)].set(jnp.where(flips, -centre[None], centre[None]))
 
 
-def search(key: Array, evaluate: Evaluate, bounds: Bounds, start: Array, legs: int) -> Peaks:
-    """The first climb is from `start`."""
+def climb(key: Array, evaluate: Evaluate, bounds: Bounds, start: Array, legs: int) -> Peaks:
+    """The first climb is from `start`, if that is valid."""
     d, dtype = len(start), start.dtype
     precision = float(jnp.finfo(dtype).eps)
-    keys = jax.random.split(key, 1 + NUM_CLIMBS)
+    keys = jax.random.split(key, 1 + _CLIMBS)
     draws = jax.random.normal(keys[0], (climbs.NUM_DRAWS, d), dtype)
     nothing = jnp.full((), -jnp.inf, dtype)
     axes = climbs.begin(start, nothing, precision, draws).axes
@@ -84,7 +110,8 @@ def search(key: Array, evaluate: Evaluate, bounds: Bounds, start: Array, legs: i
         values = evaluate(points)
         predicted = (peaks.level[:, None] + peaks.log_shapes(points)).max(0)
         dull = jnp.where(number % 2 == 0, *scatter.dullness(peaks.level.max(), predicted, values))
-        row = jnp.where(number == 0, _POOL - 1, jnp.nan_to_num(dull, nan=jnp.inf).argmin())
+        first = jnp.where(jnp.isfinite(values[-1]), _POOL - 1, values.argmax())
+        row = jnp.where(number == 0, first, jnp.nan_to_num(dull, nan=jnp.inf).argmin())
         climb = climbs.begin(points[row], values[row], precision, draws)
         climb = ascent.fixed(evaluate, climb, legs)
         level = evaluate(climb.best_centre[None])[0]
@@ -92,10 +119,10 @@ def search(key: Array, evaluate: Evaluate, bounds: Bounds, start: Array, legs: i
         found = Peaks(climb.best_centre, climb.best_axes, level, score, *invert(climb.best_axes))
         return jax.tree.map(lambda leaf, new: leaf.at[number].set(new), peaks, found), None
 
-    blanks = jax.tree.map(lambda leaf: jnp.stack([leaf] * NUM_CLIMBS), blank)
-    return loops.scan(one, blanks, np.arange(NUM_CLIMBS, dtype=np.int32))[0]
+    blanks = jax.tree.map(lambda leaf: jnp.stack([leaf] * _CLIMBS), blank)
+    return loops.scan(one, blanks, np.arange(_CLIMBS, dtype=np.int32))[0]
 
 
 def cost(d: int, legs: int) -> int:
-    """The evaluations in a `search`."""
-    return NUM_CLIMBS * (_POOL + 1 + ascent.fixed_cost(d, legs))
+    """The evaluations of `climb`."""
+    return _CLIMBS * (_POOL + 1 + ascent.fixed_cost(d, legs))

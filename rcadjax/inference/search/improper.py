@@ -36,9 +36,12 @@ def invalid_start(problem: Problem, u: np.ndarray) -> ValueError:
     x = problem.positions(u[None])
     value = problem.evaluate_raw(x)[0]
     cause = float64.lost_values(problem, x) or _cause(problem, value)
-    return ValueError(
-        f"`logdensity` is {value} at `initial_position`. {cause[0].upper()}{cause[1:]}."
-    )
+    place = "`initial_position`"
+    if problem.guessed:
+        place = (
+            "the middle of the prior or box, and invalid at draws from it. Give `initial_position`"
+        )
+    return ValueError(f"`logdensity` is {value} at {place}. {cause[0].upper()}{cause[1:]}.")
 
 
 def check_resolution(problem: Problem, peak: Peak) -> None:

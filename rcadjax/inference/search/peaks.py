@@ -11,7 +11,7 @@ MOST_MODES = 64
 VALLEY = 2.0  # a dip in the log-density that parts two modes. Moves cross a shallower one
 _STATIONS = np.array([0.02, 0.08, 0.2, 0.35, 0.5, 0.75, 1])  # on the way from a point to a peak
 _NEAREST = 8.0  # sds from a peak, within which the last station lies however far the point is
-_NEGLIGIBLE = 10.0  # in log-mass, below the heaviest
+NEGLIGIBLE = 10.0  # in log-mass, below the heaviest
 _WIDEST = 1e3  # how many times wider than the heaviest a mode may be, in each unbounded direction
 # The reach is in sds, and short, since a long probe leaves a curved ridge. The gain is in squared
 # spans.
@@ -43,11 +43,25 @@ def dips(
     return (np.minimum(behind, ahead) - profile - rounding).max(1)
 
 
+def folded(problem: Problem, search: Search, u: np.ndarray) -> np.ndarray:
+    """These points, with any exchangeable parts in order."""
+    return u if search.labels is None else search.labels.folded(problem.bounds, u, u)
+
+
+def in_order(problem: Problem, search: Search, peak: Peak) -> Peak:
+    if (labels := search.labels) is None:
+        return peak
+    like = np.array([peak.centre] * 2)
+    centre, top = labels.folded(problem.bounds, np.array([peak.centre, peak.top]), like)
+    axes = peak.axes[:, labels.order(problem.positions(like))[0]]
+    return peak.replace(centre=centre, top=top, axes=axes)
+
+
 def is_new(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each point, whether a valley lies between it and the nearest peak."""
     if not len(u):
         return np.zeros(0, bool)
-    peaks, deepest = search.peaks, VALLEY + 5 * search.noise
+    u, peaks, deepest = folded(problem, search, u), search.peaks, VALLEY + 5 * search.noise
     nearest = log_gaussians(peaks, u).argmax(0)
     parted = np.ones(len(u), bool)
     # The top may lie apart from the bulk, as in the neck of a funnel.
@@ -69,7 +83,7 @@ def heaviest(peaks: tuple[Peak, ...]) -> Peak:
 
 def massive(peaks: tuple[Peak, ...]) -> tuple[Peak, ...]:
     """Those that may hold more than a negligible share of the mass, heaviest first."""
-    least = heaviest(peaks).log_mass - _NEGLIGIBLE
+    least = heaviest(peaks).log_mass - NEGLIGIBLE
     kept = (peak for peak in peaks if peak.log_mass + peak.margin >= least)
     return tuple(sorted(kept, key=lambda peak: -peak.log_mass))
 
@@ -78,7 +92,7 @@ def too_low_for_any_width(problem: Problem, peaks: tuple[Peak, ...], height: flo
     """Whether a maximum has negligible mass even if it is as wide as it could be."""
     best, bounds = heaviest(peaks), problem.bounds
     widths = np.where(bounds.boxed, 2 * bounds.unit, _WIDEST * linear.spread(best.axes))
-    return bool(height + np.log(widths).sum() < best.log_mass - _NEGLIGIBLE)
+    return bool(height + np.log(widths).sum() < best.log_mass - NEGLIGIBLE)
 
 
 def with_minor(search: Search, u: np.ndarray, height: float) -> Search:
@@ -101,7 +115,7 @@ def _is_known(problem: Problem, search: Search, peak: Peak) -> bool:
 
 def admit(problem: Problem, search: Search, u: np.ndarray, value: float) -> Search:
     """Climb from a point to its mode, and add that to the peaks if it is new."""
-    kept = massive(search.peaks)
+    kept, (u,) = massive(search.peaks), folded(problem, search, u[None])
     axes = kept[log_gaussians(kept, u[None]).argmax()].axes
     now = Ascent(ascent.begin(problem, u, value, axes), kept[0].height)
     try:
@@ -114,7 +128,7 @@ def admit(problem: Problem, search: Search, u: np.ndarray, value: float) -> Sear
                 "give `bounds`, or turn the search off with `num_starts=1`"
             )
         return with_minor(search, u, value)
-    if _is_known(problem, search, peak):
+    if _is_known(problem, search, peak := in_order(problem, search, peak)):
         return search
     if peak in massive((*search.peaks, peak)):
         peak = _at_summit(problem, peak)

@@ -4,23 +4,13 @@ import numpy as np
 
 from rcadjax.base import AnyArray, namespace
 from rcadjax.frames import axes as linear
-from rcadjax.frames.bounds import Bounds
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search import peaks as known
+from rcadjax.inference.search.inward import Pool, sizes
 from rcadjax.inference.search.state import Peak
 
 _POOL = 256  # points of each kind
 _MOST_GIVEN = 1024
-
-
-def sizes(bounds: Bounds, start: AnyArray, centre: AnyArray) -> AnyArray:
-    """How far to scatter each coordinate around the start, given a peak's centre.
-
-    A bounded parameter is on a log scale already. Another takes its scale from its own size.
-    """
-    xp = namespace(start, centre)
-    size = xp.maximum(xp.abs(start), xp.abs(centre - start))
-    return xp.where(start == 0, xp.maximum(size, 1), xp.where(bounds.logarithmic, 1, size))
 
 
 def dullness(level: AnyArray, predicted: AnyArray, values: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -33,9 +23,13 @@ def dullness(level: AnyArray, predicted: AnyArray, values: AnyArray) -> tuple[An
 
 
 def kinds(
-    problem: Problem, peaks: tuple[Peak, ...], first: bool, rng: np.random.Generator
+    problem: Problem, peaks: tuple[Peak, ...], first: bool, pool: Pool | None
 ) -> list[tuple[np.ndarray, int]]:
-    """Each kind of point with its share of the climbs, the most promising kind first."""
+    """Each kind of point with its share of the climbs, the most promising kind first.
+
+    The `pool` of the second search stands in for the box and for the spread around the start.
+    """
+    rng = problem.rng()
     d, kept, boxed = problem.dimension, known.massive(peaks), problem.bounds.boxed
 
     def noise(count: int, narrowest: float, widest: float) -> np.ndarray:
@@ -50,16 +44,16 @@ def kinds(
     found = []
     if len(problem.start) > 1:
         found.append((rng.permutation(problem.start)[: _MOST_GIVEN if first else _POOL], 4))
-    if boxed.any():
+    if boxed.any() and pool is None:
         uniform = problem.bounds.from_logit(rng.logistic(size=(2 * _POOL, d)))
         found.append((np.where(boxed, uniform, around(2 * _POOL, 1, 10)), 5))
     if len(peaks) > 1:  # aliases lie on a lattice, and relabelled modes share coordinates
         a, b, c = np.array([peak.top for peak in peaks])[rng.integers(len(peaks), size=(3, 64))]
         found.append((np.vstack([a + b - c, np.where(rng.random(a.shape) < 0.5, a, b)]), 2))
 
-    start = problem.start[0]
-    size = sizes(problem.bounds, start, kept[0].centre)
-    found.append((start + size * noise(_POOL, 0.3, 3), 3))
+    if pool is None:
+        size = sizes(problem.bounds, start := problem.start[0], kept[0].centre)
+        found.append((start + size * noise(_POOL, 0.3, 3), 3))
 
     # A change of sign is a common symmetry. In a box it leads to the other side of an angle's seam.
     flips = np.vstack([np.ones(d, bool), rng.permutation(d)[:_POOL, None] == np.arange(d)])
@@ -87,12 +81,19 @@ def most_promising(peaks: tuple[Peak, ...], u: np.ndarray, values: np.ndarray) -
 
 
 def starts(
-    problem: Problem, peaks: tuple[Peak, ...], scattered: list[tuple[np.ndarray, int]], count: int
+    problem: Problem,
+    peaks: tuple[Peak, ...],
+    scattered: list[tuple[np.ndarray, int]],
+    pool: Pool | None,
+    count: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """At most `count` of those points, and their values."""
     points, values, turns = [], [], []
-    for u, share in scattered:
-        found = problem.evaluate(u)
+    sets = [(u, problem.evaluate(u), share) for u, share in scattered]
+    if pool is not None:  # its first draws are spread widest, and its last are near the mass
+        parts = (np.array_split(rows, 3) for rows in (pool.columns.T, pool.values))
+        sets += zip(*parts, (5, 2, 1), strict=True)
+    for u, found, share in sets:
         rows = _ranked(peaks, u, found)[:count]
         points.append(u[rows])
         values.append(found[rows])

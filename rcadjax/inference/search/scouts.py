@@ -24,6 +24,11 @@ def least_cost(d: int) -> int:
     return 3 * (d + len(_LADDER) + 10)
 
 
+def usual_wave(d: int) -> int:
+    """The evaluations in a first wave that finds nothing, with its scattered points."""
+    return 512 + 16 * least_cost(d)
+
+
 def _begin(problem: Problem, search: Search, u: np.ndarray, value: np.float64) -> Climb:
     climb, axes = (
         climbs.begin(u, value, problem.precision, u[:0]),

@@ -6,7 +6,10 @@ import enum
 import numpy as np
 
 from rcadjax.base import Replaceable
+from rcadjax.frames.cover import Cover
+from rcadjax.frames.labels import Labels
 from rcadjax.inference.search.climb import Climb
+from rcadjax.inference.search.inward import Pool
 
 
 class Way(enum.StrEnum):
@@ -61,11 +64,29 @@ class Wave(Replaceable):
 
 
 @dataclasses.dataclass(frozen=True)
+class Second(Replaceable):
+    """The search from the box or the prior."""
+
+    begun: bool = False
+    pool: Pool | None = None  # none if it could not be afforded
+    log_evidence: float = np.nan  # its own, before it was told of any peak
+    error: float = np.nan
+    peaks: int = 0  # how many it has been told of
+    steps_left: int = 0  # before the cover is ready
+    share: float = 0.0  # the cover's, of the independent proposals
+    cover: Cover | None = None
+    planned_for: int = 0  # the budget, if that cut it down
+
+
+@dataclasses.dataclass(frozen=True)
 class Search(Replaceable):
     peaks: tuple[Peak, ...] = ()
     noise: float = 0.0  # the sd of any noise in the log-density
     origins: np.ndarray | None = None  # unconstrained points to go on from, in place of the start
     ascent: Ascent | None = None  # the first climb, while it is under way
+    second: Second = Second()
+    labels: Labels | None = None  # the peaks and the particles keep their parts in order
+    tested: float = -np.inf  # the log-mass of the last peak at which those were sought
     wave: Wave = Wave()
     starts: int = 0  # of scouts
     quiet: int = 0  # starts since the last new mode
@@ -82,6 +103,11 @@ class Search(Replaceable):
     @property
     def search(self) -> "Search":
         return self
+
+    @property
+    def limit(self) -> int:
+        """The budget, if it has changed the course of either search."""
+        return self.second.planned_for or self.planned_for
 
     @property
     def obstacle(self) -> str:

@@ -1,4 +1,4 @@
-"""The search of `sample`: one climb from the start, then waves of scouts until none is new."""
+"""The search of `sample`: a climb, the second search, then waves of scouts until none is new."""
 
 import math
 
@@ -6,8 +6,17 @@ import numpy as np
 
 from rcadjax.inference.problem import seams
 from rcadjax.inference.problem.problem import OutOfBudget, Problem
-from rcadjax.inference.search import ascent, budget, improper, peaks, scatter, scouts
-from rcadjax.inference.search.state import Ascent, End, Search, Wave
+from rcadjax.inference.search import (
+    ascent,
+    budget,
+    improper,
+    peaks,
+    scatter,
+    scouts,
+    second,
+    symmetry,
+)
+from rcadjax.inference.search.state import Ascent, End, Search, Second, Wave
 
 _WAVE, _SMALLEST_WAVE, _WAVE_COORDINATES = 16, 6, 192  # in high dimension, a wave has fewer climbs
 _MOST_STARTS = 2000
@@ -19,16 +28,14 @@ _MOST_SEAM_MOVES = 3
 
 
 def advance(problem: Problem, search: Search) -> Search:
-    """A round of the first climb; or a whole climb, if a wave has left one; or another wave."""
+    """A round of the first climb, a step of the second search, a whole climb or a wave."""
     if not search.peaks:
         return _first_climb(problem, search)
     problem.reserved = budget.for_sweeps(problem, search)
     try:
         with problem.exploring():
-            if search.wave.waiting:
-                return _climb_next(problem, search)
-            if count := _next_wave(problem, search):
-                return _wave(problem, search, count)
+            if (onward := _onward(problem, search)) is not None:
+                return onward
     except OutOfBudget:
         if not problem.reserved:
             raise
@@ -38,12 +45,38 @@ def advance(problem: Problem, search: Search) -> Search:
         )
     finally:
         problem.reserved = 0
-    return _with_seams_moved(problem, search) or _finish(problem, search)
+    return _finish(problem, search)
+
+
+def _onward(problem: Problem, search: Search) -> Search | None:
+    own = search.second
+    if search.wave.waiting:
+        return _climb_next(problem, search)
+    if problem.num_starts != 1 and peaks.heaviest(search.peaks).log_mass > search.tested:
+        return _with_labels(problem, search)
+    if not own.begun:
+        return second.begin(problem, search)
+    if own.pool is not None and own.pool.beta < 1:
+        return second.temper(problem, search, own, own.pool)
+    if count := _next_wave(problem, search):
+        return _wave(problem, search, count)
+    if moved := _with_seams_moved(problem, search):
+        return moved
+    if search.objection:  # no cover could lift it, and one would follow a rising density for ever
+        return (
+            search.replace(second=own.replace(pool=None, cover=None, share=0.0))
+            if own.pool
+            else None
+        )
+    if own.pool is not None and (own.cover is None or own.peaks < len(search.peaks)):
+        return second.prepare(problem, search, own, own.pool)
+    return None
 
 
 def _first_climb(problem: Problem, search: Search) -> Search:
     if search.ascent is None:
-        start = problem.start if search.origins is None else search.origins
+        start = second.first_guesses(problem) if problem.guessed else problem.start
+        start = start if search.origins is None else search.origins
         values = problem.evaluate(start)
         if not np.isfinite(value := float(values.max())):
             raise improper.invalid_start(problem, start[0])
@@ -56,8 +89,23 @@ def _first_climb(problem: Problem, search: Search) -> Search:
     if isinstance(found, Ascent):
         return search.replace(ascent=found, noise=float(found.climb.noise))
     improper.check_resolution(problem, found)
-    search = search.replace(ascent=None, peaks=(found,))
+    search = search.replace(ascent=None, peaks=(peaks.in_order(problem, search, found),))
     return (not search.seam_moves and _with_seams_moved(problem, search)) or search
+
+
+def _with_labels(problem: Problem, search: Search) -> Search:
+    """Look for exchangeable parts at the heaviest peak. If so, the search begins anew."""
+    best, *others = peaks.massive(search.peaks)
+    search = search.replace(tested=best.log_mass)
+    if search.labels or problem.method != "auto" or not symmetry.is_possible(problem.bounds):
+        return search
+    u = np.vstack([best.centre, peaks.draws((best,), symmetry.NUM_DRAWS, problem.rng())])
+    labels = symmetry.find(problem.evaluate_raw, problem.bounds, problem.positions(u), search.noise)
+    if not labels.ranks.any():
+        return search
+    wave = Wave(tuple(End(peak.top, peak.height, True) for peak in others))
+    search = search.replace(labels=labels, wave=wave, second=Second(), starts=0, quiet=0)
+    return search.replace(peaks=(peaks.in_order(problem, search, best),))
 
 
 def _with_seams_moved(problem: Problem, search: Search) -> Search | None:
@@ -76,6 +124,8 @@ def _with_seams_moved(problem: Problem, search: Search) -> Search | None:
     return search.replace(
         origins=u[:1],
         peaks=(),
+        second=Second(),
+        tested=-math.inf,
         wave=Wave(ends[1:]),
         starts=0,
         quiet=0,
@@ -96,14 +146,16 @@ def _next_wave(problem: Problem, search: Search) -> int:
 
 
 def _wave(problem: Problem, search: Search, count: int) -> Search:
-    kinds = scatter.kinds(problem, search.peaks, not search.starts, problem.rng())
+    pool = None if search.starts else search.second.pool
+    kinds = scatter.kinds(problem, search.peaks, not search.starts, pool)
+    kinds = [(peaks.folded(problem, search, u), share) for u, share in kinds]
     # A wave that cannot fit takes a third of what is spare, since its climbs may run long.
     points, each = sum(len(u) for u, _ in kinds), scouts.least_cost(problem.dimension)
     if problem.reserved and points + 2 * each > problem.spare:
         search = budget.economising(problem, search)
         stride = math.ceil(3 * points / (problem.spare + 1))
         kinds = [(u[::stride], share) for u, share in kinds]
-    u, values = scatter.starts(problem, search.peaks, kinds, count)
+    u, values = scatter.starts(problem, search.peaks, kinds, pool, count)
     if problem.reserved and len(u) * each * (3 if search.planned_for else 1) > problem.spare:
         search = budget.economising(problem, search)
         count = max(1, int(problem.spare / each / 3))

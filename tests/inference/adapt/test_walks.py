@@ -11,7 +11,7 @@ from experiments.efficiency.shape import COSTLY
 from rcadjax.inference.adapt import choice, cost, walks
 from tests.helpers import evolve, quadratic
 
-SHAPE = cheap.log_gammas(8)
+SHAPE = cheap.log_gammas(13)  # too many coordinates for a cover
 
 
 def sample(logdensity=SHAPE.logdensity, **options):
@@ -40,7 +40,7 @@ def test_a_cheap_model_walks_and_fits_no_warp(walked):
 
 @pytest.mark.slow
 def test_the_tuned_sampler_walks_too(walked):
-    x = np.asarray(evolve(walked.sampler, np.zeros((1000, 8), np.float32), 15, key=1).position)
+    x = np.asarray(evolve(walked.sampler, np.zeros((1000, 13), np.float32), 15, key=1).position)
     assert SHAPE.errors(x).score < reliability.WRONG
 
 

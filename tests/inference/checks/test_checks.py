@@ -88,4 +88,4 @@ def test_weights_cannot_pass_an_ensemble_that_is_plainly_drifting(monkeypatch):
         return jnp.where(jnp.all((x > 0) & (x < np.r_[1, 50])), 0, -jnp.inf)
 
     with pytest.warns(UserWarning, match="not converged"):
-        rcadjax.sample(0, box, np.array([0.2, 0.5]), max_evaluations=80_000)
+        rcadjax.sample(0, box, np.array([0.2, 0.5]), max_evaluations=80_000, num_starts=1)

@@ -8,6 +8,7 @@ import pytest
 from jax.tree_util import Partial
 
 import rcadjax
+from rcadjax.inference.unadjusted import warm_up
 from tests.helpers import SIX, normals, quadratic, unconverged, z_score
 
 AB = {"a": 0.5, "b": 0.5}
@@ -25,7 +26,10 @@ def test_a_named_method_reports_its_true_bias(method):
 
 
 def test_a_step_that_is_too_long_is_cut_back(monkeypatch):
-    monkeypatch.setattr("rcadjax.inference.unadjusted.step_size.first", lambda *_: 0.3)
+    def too_long(*arguments, hand_over=warm_up._hand_over):
+        return hand_over(*arguments).replace(step_size=0.3)
+
+    monkeypatch.setattr(warm_up, "_hand_over", too_long)
     result = rcadjax.sample(0, quadratic, np.ones(3), method="rcad_o")
     assert result.converged
     assert rcadjax.theory.stationary_variance("rcad_o", 3, result.sampler.step_size) < 1.02**2

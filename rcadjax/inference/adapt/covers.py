@@ -1,0 +1,69 @@
+"""The cover's part in the moves: its share of the proposals, and when it grows."""
+
+import jax
+import numpy as np
+
+from rcadjax.frames.cover import Cover, log_sum
+from rcadjax.inference.adapt import odds
+from rcadjax.inference.adapt.state import Learning
+from rcadjax.inference.problem.problem import Problem
+from rcadjax.inference.search import inward, second
+from rcadjax.inference.search.state import Second
+
+_SIZES = (16, 160, second.MOST_COMPONENTS + 2 * second.GROWTH)  # each is a program of its own
+_GOOD = 0.25  # the share of independent proposals that are accepted, if only holes remain
+_NEEDED = 0.1  # its share of the proposals, above which the frames do not cover the mass
+_FITS_FIRST = 30  # sweeps, in which fits pass on most targets that they suit
+
+
+def is_needed(now: Learning) -> bool:
+    """Whether the frames have left it a good part of the mass."""
+    return now.search.second.cover is not None and now.search.second.share > _NEEDED
+
+
+def leads(now: Learning) -> bool:
+    """Whether it serves so well that it alone need improve."""
+    own, jumps = now.search.second, np.asarray(now.window.mean_jumps)
+    if own.cover is None or own.share <= inward.LEADING:
+        return False
+    untried = now.window.sweeps < 2
+    return len(own.cover.centres) < second.MOST_COMPONENTS and bool(untried or jumps[0] > _GOOD)
+
+
+def for_kernel(now: Learning) -> Cover | None:
+    """In the coordinates y, with its share. Trajectories make no independent proposals."""
+    own, frame = now.search.second, now.frame
+    if own.cover is None or now.move.kicks:
+        return None
+    origin = second.as_cover(np.array([frame.centre], float), np.array([frame.axes], float))
+    # A small share is not worth many components. The first is the base, and always stays.
+    kept = np.r_[0, 1 + np.argsort(-own.cover.log_odds[1:])]
+    kept = kept[: _SIZES[0]] if own.share <= second.HELPING else kept
+    rows = np.arange(next((size for size in _SIZES if size >= len(kept)), len(kept)))
+    cover = inward.rows_of(own.cover, kept[rows % len(kept)]).seen_from(origin)
+    log_odds = np.where(rows < len(kept), cover.log_odds, -np.inf)
+    cover = cover.replace(log_odds=log_odds + np.log(own.share) - log_sum(log_odds))
+    return jax.tree.map(
+        lambda leaf: leaf.astype(frame.axes.dtype), cover.replace(log_odds=log_odds)
+    )
+
+
+def _with_share(now: Learning, own: Second, most: float) -> Learning:
+    share = min(float(odds.covering(jax.device_get(now.window))), most)
+    return now.replace(search=now.search.replace(second=own.replace(share=share)))
+
+
+def grown(problem: Problem, now: Learning, most: float = inward.MOST_SHARE) -> Learning:
+    values = np.asarray(now.particles.value, np.float64) + float(now.frame.offset)
+    return _with_share(now, second.grown(problem, now.search, now.u, values), most)
+
+
+def helping(problem: Problem, now: Learning) -> Learning:
+    """Beside fits or walks. Fits learn from their own proposals, so at first they keep most."""
+    if (own := now.search.second).cover is None or now.move.kicks:
+        return now
+    if now.age < _FITS_FIRST or now.move.walk:
+        return _with_share(now, own, second.HELPING)
+    if now.window.covered > second.HELPING and len(own.cover.centres) < second.MOST_COMPONENTS:
+        return grown(problem, now, inward.LEADING)
+    return _with_share(now, own, inward.LEADING)

@@ -1,0 +1,178 @@
+"""The second search as `sample` runs it, and the cover that it leaves for the proposals."""
+
+import math
+
+import numpy as np
+
+from rcadjax.frames import axes as linear
+from rcadjax.frames.cover import Cover, freedom
+from rcadjax.inference.problem import priors
+from rcadjax.inference.problem.problem import Problem
+from rcadjax.inference.search import inward, peaks, scouts
+from rcadjax.inference.search.inward import LEAST_SHARE, MOST_SHARE, Pool
+from rcadjax.inference.search.state import Search, Second, Way
+
+# The most coordinates, for a costly model and a cheap one: at which the search adds under half to a
+# run on a Gaussian, and at which a cover is likely to pass sooner than fitted frames.
+_AFFORDABLE, _FIRST = (8, inward.MOST), (4, 8)
+HELPING = 0.15  # the cover's greatest share while fitted frames are still gaining
+_CHEAP = 1e-5  # seconds for an evaluation, at which the whole search takes under a second
+_STEPS, _STEPS_EACH = 12, 4  # that beta usually takes to reach 1: at least, and for each coordinate
+_GUESSES, _ODDS_POINTS = 64, 8192
+_USUAL_SWEEPS = 8  # in which the frames should reach their share of the mass
+_MOST_REFINING, GROWTH = 96, 32  # components: before the first sweep, and at each refit
+MOST_COMPONENTS = 320
+
+
+def _batch(problem: Problem, refining: bool = False) -> int:
+    return inward.batch(problem.dimension) * (1 + refining)
+
+
+def _is_cheap(problem: Problem) -> bool:
+    return max(problem.evaluation_time, problem.scarcity) < _CHEAP
+
+
+def _is_first_choice(problem: Problem) -> bool:
+    return problem.method == "auto" and problem.dimension <= _FIRST[_is_cheap(problem)]
+
+
+def _usual_steps(problem: Problem) -> int:
+    return _STEPS + _STEPS_EACH * problem.dimension
+
+
+def _is_affordable(problem: Problem) -> bool:
+    return problem.dimension <= _AFFORDABLE[_is_cheap(problem)]
+
+
+def _normals(problem: Problem, batches: int, count: int, step: int = 0) -> np.ndarray:
+    d, rng = problem.dimension, problem.rng(step)
+    return rng.standard_normal((batches, count, d + freedom(d)))
+
+
+def _evaluate(problem: Problem, search: Search, u: np.ndarray) -> np.ndarray:
+    values = np.full(len(u), -np.inf)
+    rows = np.s_[:] if search.labels is None else search.labels.is_sorted(problem.positions(u))
+    if len(u[rows]):
+        values[rows] = problem.evaluate(u[rows])
+    return values
+
+
+def _drawn_from(problem: Problem, search: Search, pool: Pool, new: Cover, count: int) -> Pool:
+    u = inward.draws(new, _normals(problem, len(new.centres), count, len(pool.values)))
+    values = _evaluate(problem, search, u)
+    return inward.with_points(inward.with_components(pool, new), u, values)
+
+
+def _stepped(problem: Problem, search: Search, pool: Pool, count: int) -> Pool:
+    new = inward.component(pool, len(pool.cover.centres), count)
+    return _drawn_from(problem, search, pool, new, count)
+
+
+def first_guesses(problem: Problem) -> np.ndarray:
+    """Where the user gave no start: the middle of the prior or the box, and some draws from it."""
+    (middle,), prior = problem.start, priors.spread(problem.bounds, problem.quantiles)
+    centre, scale = inward.scales(problem.bounds, middle, middle, 0 * middle, prior)
+    normals = problem.rng().standard_normal((_GUESSES - 1, problem.dimension))
+    return np.vstack([middle, centre[0] + scale[0] * normals])
+
+
+def depends_on_cost(problem: Problem, search: Search) -> bool:
+    return search.second.begun and _FIRST[0] < problem.dimension <= inward.MOST
+
+
+def begin(problem: Problem, search: Search) -> Search:
+    """After the first climb. `max_evaluations` must leave room for a wave of scouts too."""
+    count, (peak, *_) = _batch(problem), search.peaks
+    if problem.num_starts == 1 or not _is_affordable(problem):
+        return search.replace(second=Second(begun=True))
+    if _usual_steps(problem) * count + scouts.usual_wave(problem.dimension) > problem.spare:
+        return search.replace(second=Second(begun=True, planned_for=int(problem.budget)))
+    sd, prior = linear.spread(peak.axes), priors.spread(problem.bounds, problem.quantiles)
+    first = inward.base(
+        *inward.scales(problem.bounds, problem.start[0], peak.centre, sd, prior), count
+    )
+    normals = _normals(problem, sum(inward.BASE_BATCHES), count)
+    pool = inward.begin(first, normals, lambda u: _evaluate(problem, search, u))
+    return search.replace(second=Second(True, pool))
+
+
+def temper(problem: Problem, search: Search, now: Second, pool: Pool) -> Search:
+    """One step. If beta does not reach 1 in time, the search gives no opinion of the evidence."""
+    count, steps = _batch(problem), len(pool.cover.centres)
+    if steps > 2 * _usual_steps(problem) or not np.isfinite(pool.values).any():
+        return search.replace(second=now.replace(pool=pool.replace(beta=np.float64(1))))
+    pool = _stepped(problem, search, pool.replace(beta=inward.next_beta(pool, count)), count)
+    value, error = map(float, pool.evidence()) if pool.beta == 1 else (math.nan, math.nan)
+    return search.replace(second=now.replace(pool=pool, log_evidence=value, error=error))
+
+
+def as_cover(centres: np.ndarray, axes: np.ndarray, count: int = 1) -> Cover:
+    volumes = np.array([linear.log_volume(one) for one in axes])
+    return Cover(centres, axes, np.linalg.inv(axes), volumes, 0 * volumes + math.log(count))
+
+
+def _beyond_peaks(problem: Problem, search: Search, pool: Pool) -> float:
+    """The share of mass and variance that the peaks' Gaussians would be slow to reach."""
+    kept, weights = peaks.for_frames(problem, search), pool.weights()
+    levels = np.array([[peak.level + linear.log_volume(peak.axes)] for peak in kept])
+    offered = (
+        peaks.log_gaussians(kept, pool.columns.T) - levels + np.log(peaks.shares(kept))[:, None]
+    )
+    log_mass = np.logaddexp.reduce(pool.log_weights())
+    rates = np.exp(np.fmin(np.logaddexp.reduce(offered) + log_mass - pool.values, 0))
+    return float(weights * pool.importance(weights) @ (1 - rates) ** _USUAL_SWEEPS)
+
+
+def _proposal(problem: Problem, pool: Pool) -> Cover:
+    """From a random few of the points, which keep the same expected weights."""
+    worth = (weights := pool.weights()) * pool.importance(weights)
+    chances = np.fmin(_ODDS_POINTS * worth / worth.sum(), 1)
+    rows = problem.rng().random(len(worth)) < chances
+    columns, values, log_base, log_drawn = (array[..., rows] for array in pool.points)
+    log_drawn = log_drawn + np.log(chances[rows])
+    return inward.proposal(Pool(pool.cover, columns, values, log_base, log_drawn, pool.beta))
+
+
+def prepare(problem: Problem, search: Search, now: Second, pool: Pool) -> Search:
+    """A piece of the cover: each new peak's component, and then more for whatever those miss."""
+    if now.peaks < len(search.peaks):
+        kept, count = peaks.massive(search.peaks)[: peaks.MOST_MODES], _batch(problem)
+        if new := [peak for peak in search.peaks[now.peaks :] if peak in kept]:
+            parts = np.array([p.centre for p in new]), np.array([p.axes for p in new])
+            pool = _drawn_from(problem, search, pool, as_cover(*parts, count), count)
+        beyond = _beyond_peaks(problem, search, pool) / problem.tolerance
+        refined = beyond > 1 and _is_first_choice(problem) and search.way == Way.FIRST
+        steps = min(round(4 * beyond), _MOST_REFINING) * refined
+        share = MOST_SHARE if refined else np.clip(beyond * problem.tolerance, LEAST_SHARE, HELPING)
+        now = now.replace(pool=pool, peaks=len(search.peaks), share=float(share), cover=None)
+        if (steps + 1) * _batch(problem, True) > problem.spare - problem.reserved and steps:
+            steps = int(problem.spare / 3 / _batch(problem, True))
+            now = now.replace(planned_for=now.planned_for or int(problem.budget))
+        now = now.replace(steps_left=steps)
+    elif now.steps_left:
+        pool = _stepped(problem, search, pool, _batch(problem, True))
+        now = now.replace(pool=pool, steps_left=now.steps_left - 1)
+    else:
+        now = now.replace(cover=_proposal(problem, pool))
+    return search.replace(second=now)
+
+
+def grown(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) -> Second:
+    """With more components. The particles that the cover serves worst show where it has holes."""
+    if (now := search.second).cover is None or now.pool is None:
+        return now
+    rows = np.argsort(now.cover.log_density(u.T) - values)[:GROWTH]
+    pool = inward.with_points(now.pool, u[rows], values[rows])
+    with problem.exploring():
+        for _ in range(GROWTH):
+            pool = _stepped(problem, search, pool, _batch(problem, True))
+    return now.replace(pool=pool, cover=_proposal(problem, pool))
+
+
+def note(problem: Problem, search: Search) -> str:
+    """For a result that has only the climbs to go on, unless the user asked for that."""
+    if problem.num_starts == 1 or not math.isnan(search.second.log_evidence):
+        return ""
+    return (
+        "a second search, from the box or prior, could not be afforded, so a plateau may be missed"
+    )
