@@ -1,4 +1,4 @@
-"""How often `sample` says that it has converged and is wrong, and the bias of its pooled draws."""
+"""How often a run says that it has converged and is wrong: on random fits, or on fixed targets."""
 
 import argparse
 import pathlib
@@ -10,20 +10,24 @@ import numpy as np
 import rcadjax
 from experiments import output
 from experiments.efficiency import cheap, latent, shapes
-from experiments.efficiency.shape import Errors
+from experiments.efficiency.shape import WRONG, Errors
 from experiments.output import Row
-
-WRONG = 4.5  # standard errors in any mean or variance; about 1 in 7,000 exact runs, at d = 10
+from experiments.small_fits import judge, kinds
 
 
 def main(arguments: list[str] | None = None) -> list[Row]:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--posteriordb", type=pathlib.Path, help="a clone of stan-dev/posteriordb")
-    parser.add_argument("--targets", nargs="+", default=["funnel", "heavy"])
+    parser.add_argument("--targets", nargs="+", help="in place of the random fits")
+    parser.add_argument("--fits", type=int, default=200, help="how many random fits")
+    parser.add_argument("--kinds", nargs="+", choices=kinds.KINDS, default=list(kinds.UNSEEN))
+    parser.add_argument("--methods", nargs="+", choices=judge.METHODS, default=list(judge.METHODS))
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--particles", type=int, default=1000)
     parser.add_argument("--evaluation-time", type=float, help="as for `sample`")
     options = parser.parse_args(arguments)
+    if not options.targets:
+        return judge.rows(options.fits, options.kinds, options.methods)
     known = shapes.available(options.posteriordb) | cheap.TARGETS | latent.TARGETS
     if unknown := set(options.targets) - set(known):
         parser.error(f"no target {min(unknown)!r}; choose from {', '.join(known)}")

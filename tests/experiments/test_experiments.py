@@ -17,6 +17,7 @@ from experiments.many_fits import __main__ as many_fits
 from experiments.paper import counterexample, error_curves, table1
 from experiments.posteriors import __main__ as posteriors
 from experiments.posteriors import models as posterior_models
+from experiments.small_fits import judge
 from tests.helpers import normals, quadratic
 
 
@@ -146,6 +147,16 @@ def test_the_race_on_a_cheap_target(tmp_path):
     rows = np.genfromtxt(tmp_path / "cheap.csv", None, delimiter=",", names=True, encoding=None)
     assert rows["method"].tolist() == ["rcadjax", "nss"]
     assert (rows["evidence_miss"] < [0.1, 1]).all()
+
+
+def test_random_fits_are_judged_against_their_grids(monkeypatch):
+    def narrowed(seed, task, sample=judge.METHODS["sample"]):
+        converged, draws, *rest = sample(seed, task)
+        return converged, 0.9 * draws + 0.1 * draws.mean(0), *rest
+
+    monkeypatch.setitem(judge.METHODS, "fit", narrowed)
+    rows = reliability.main(["--fits", "2", "--kinds", "saturation"])
+    assert [(row["converged"], row["wrong"]) for row in rows] == [(2, 0), (2, 2)]
 
 
 def test_reliability_counts_wrong_answers(monkeypatch):
