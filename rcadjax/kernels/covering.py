@@ -26,9 +26,8 @@ class Offer(NamedTuple):
 def _offer(cover: Cover, y: Array, z: Array, log_slope: Array) -> Offer:
     frames = log_reference(z) + log_slope + jnp.log(-jnp.expm1(log_sum(cover.log_odds)))
     frames = jnp.where(jnp.isfinite(frames), frames, -jnp.inf)
-    return Offer(
-        jnp.logaddexp(frames, cover.log_density(y[:, None])[0]), frames, log_slope - z @ z / 2
-    )
+    total = jnp.logaddexp(frames, cover.log_density(y[:, None])[0])
+    return Offer(total, frames, log_slope - z @ z / 2)
 
 
 def _draw(cover: Cover, uniform: Array, stream: Stream) -> Array:

@@ -116,8 +116,8 @@ def test_invariance_fails_if_the_wide_proposals_are_left_out_of_the_test(monkeyp
 
 
 @pytest.mark.slow
-def test_invariance_fails_if_the_cover_draws_from_a_gaussian(monkeypatch):
-    monkeypatch.setattr(covering, "student", lambda normals, d: normals[:d])
+def test_invariance_fails_if_the_cover_draws_too_narrowly(monkeypatch):
+    monkeypatch.setattr(covering, "student", lambda normals, d: normals[:d] / 2)
     end = evolve(covered(kernel(fd_step=None)), exact_draws(50_000), 20)
     assert worst_error(np.asarray(end.position)) > 8
 

@@ -43,9 +43,7 @@ def for_kernel(now: Learning) -> Cover | None:
     cover = inward.rows_of(own.cover, kept[rows % len(kept)]).seen_from(origin)
     log_odds = np.where(rows < len(kept), cover.log_odds, -np.inf)
     cover = cover.replace(log_odds=log_odds + np.log(own.share) - log_sum(log_odds))
-    return jax.tree.map(
-        lambda leaf: leaf.astype(frame.axes.dtype), cover.replace(log_odds=log_odds)
-    )
+    return jax.tree.map(lambda leaf: leaf.astype(frame.axes.dtype), cover)
 
 
 def _with_share(now: Learning, own: Second, most: float) -> Learning:

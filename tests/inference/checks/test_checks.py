@@ -31,9 +31,8 @@ def history(scale, tail, start):
         root = jnp.zeros(2, jnp.uint32)
         proposed = sweep.propose(TEST, Identity(), particles, root, number)
         y = proposed.proposal.y
-        carry = sweep.settle(particles, proposed, y, jax.vmap(logdensity)(y), memory, window, True)[
-            :3
-        ]
+        values = jax.vmap(logdensity)(y)
+        carry = sweep.settle(particles, proposed, y, values, memory, window, True, None)[:3]
         passed = mixing.renewal(carry[2], TEST.odds[0], 0.02).sweeps_left == 0
         return carry, (passed, carry[0].y[:, 0].std(), tails.shortfall(carry[2])[0], carry[2])
 
