@@ -31,13 +31,26 @@ def _sample(seed: int, task: kinds.Task) -> tuple[Any, ...]:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _compiled(model: kinds.Model, seed: Any, data: Any, start: Any) -> rcadjax.Fit:
-    return rcadjax.fit(seed, lambda x: model.logdensity(x, data), start, bounds=model.bounds)
+def _compiled(models: tuple[kinds.Model, ...], which: Any, seed: Any, data: Any, start: Any) -> Any:
+    """Each box becomes the unit one, so that all models of one size share a program."""
+
+    def at(model: kinds.Model, unit: Any) -> Any:
+        low, high = model.bounds
+        return model.logdensity(low + (high - low) * unit, data)
+
+    each = [functools.partial(at, model) for model in models]
+    return rcadjax.fit(seed, lambda x: jax.lax.switch(which, each, x), start, bounds=(0, 1))
 
 
 def _fit(seed: int, task: kinds.Task) -> tuple[Any, ...]:
-    found = jax.device_get(_compiled(task.model, seed, task.data, task.start))
-    return found.converged, found.positions, found.num_evaluations, found.log_evidence, np.nan
+    (low, high), d = task.model.bounds, len(task.start)
+    group = kinds.UNSEEN if task.model.name in kinds.UNSEEN else kinds.TUNING
+    names = [name for name, kind in group.items() if len(kind.ranges) == d]
+    models = tuple(kinds.Model(name, log) for name in names for log in (False, True))
+    start = (task.start - low) / (high - low)
+    found = jax.device_get(_compiled(models, models.index(task.model), seed, task.data, start))
+    draws = low + (high - low) * found.positions
+    return found.converged, draws, found.num_evaluations, np.nan, np.nan
 
 
 METHODS = {"sample": _sample, "fit": _fit}
