@@ -1,29 +1,34 @@
-"""What the progress bar says: the stage, how far it has come, and the evaluations to go."""
+"""What a run says of itself: its stage and the evaluations to go, on a bar and in the log."""
 
+import datetime
+import logging
 import math
+import time
 
 from tqdm import tqdm
 
-from rcadjax.inference.adapt import kernel
+from rcadjax.inference.adapt import cost, kernel
 from rcadjax.inference.adapt.state import Learning
 from rcadjax.inference.checks import mixing
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.run import Run, Stage
+from rcadjax.inference.search.state import Way
 from rcadjax.inference.unadjusted import step_size
 from rcadjax.inference.unadjusted.state import Measuring
 
 _USUAL_SWEEPS = 10
+_LONG = 30.0  # seconds
 
 
 def _evaluations_left(problem: Problem, run: Run) -> int:
     now, draws = run.state, max(problem.num_draws - max(len(run.draws), 1), 0)
     if isinstance(now, Measuring):
-        time = now.window.time * draws - now.window.elapsed
+        span = now.window.time * draws - now.window.elapsed
         if now.obstacle:
-            time += max(now.window.next_check, now.window.time / mixing.MOST_MEMORY)
+            span += max(now.window.next_check, now.window.time / mixing.MOST_MEMORY)
         estimator = step_size.sampler(problem, now.frame, now.step_size, 0).estimator
         each = (
-            max(time / now.step_size, 1)
+            max(span / now.step_size, 1)
             * 2
             * problem.dimension
             / estimator.period(problem.dimension)
@@ -65,3 +70,38 @@ def show(bar: tqdm, problem: Problem, run: Run) -> None:
     bar.update(problem.spent - bar.n)
     if bar.desc.split(",")[0] != before and bar.format_dict["elapsed"] >= bar.delay:
         bar.refresh()
+
+
+class Notice:
+    """Logs what a long run expects to cost: early on, and again if no frame fits.
+
+    It reads the clock, but changes nothing in the run.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._began, self._spent = problem, time.monotonic(), problem.spent
+        self._given: set[bool] = set()
+
+    def offer(self, run: Run) -> None:
+        problem, seconds = self._problem, time.monotonic() - self._began
+        unfitted = run.state.search.way == Way.FALLBACK
+        if seconds < _LONG or unfitted in self._given or not run.state.obstacle:
+            return
+        self._given.add(unfitted)
+
+        def at_least(evaluations: float) -> str:
+            rate = seconds / max(problem.spent - self._spent, 1)
+            return (
+                f"{evaluations:,.0f} more ({datetime.timedelta(seconds=int(evaluations * rate))})"
+            )
+
+        least = _evaluations_left(problem, run)
+        outlook, walking = at_least(least), at_least(max(cost.walking_evaluations(problem), least))
+        if unfitted:
+            outlook = f"{walking}, since no frame fits"
+        elif problem.method == "auto":
+            outlook = f"{outlook} if a frame fits, and {walking} if none does"
+        logging.getLogger("rcadjax").warning(
+            f"`sample` has made {problem.spent:,} evaluations. At this rate it needs at least "
+            f"{outlook}. `max_evaluations` sets a limit, and `checkpoint` keeps the work."
+        )

@@ -84,7 +84,8 @@ def sample(
         method: "auto", which is exact, or the name of one of the paper's six samplers.
         checkpoint: a folder in which to keep the work. The same call goes on from it, and so
             does one with a higher `num_draws`.
-        progress: show a bar. By default, in terminals and notebooks.
+        progress: show a bar. By default, in terminals and notebooks. Unless it is False, a run
+            that passes half a minute also logs what it expects to cost.
         surrogate: a cheap approximation of `logdensity` that JAX can differentiate. It is
             given `args` if it takes them, and returns its value alone.
         initial_ensemble: positions with a leading axis to start from, instead of the mode. They
@@ -184,6 +185,7 @@ def _work(
     """Take the run on, piece by piece, until it is done or the budget is."""
     problem.spent = run.num_evaluations
     bar = progress_bar(progress, initial=problem.spent, unit=" evaluations", unit_scale=True)
+    notice = forecast.Notice(problem)
     with bar, problem.ticking(None if bar.disable else bar.update):
         try:
             while run.stage != Stage.DONE:
@@ -191,6 +193,8 @@ def _work(
                 forecast.show(bar, problem, run)
                 run = stages.advance(problem, run)
                 store.offer(run)
+                if progress is not False:
+                    notice.offer(run)
         except OutOfBudget:
             pass
         except BaseException:  # Ctrl-C, or the model's own error

@@ -21,6 +21,7 @@ _FEWEST_SWEEPS = 400  # before giving up
 # A frame that has stopped gaining does not fit if so few independent proposals are accepted, once
 # every kind has had the sweeps to be tried; or if it has still not passed after many more.
 _POOR, _TRIED, _TOO_LONG = 0.35, 8, 100
+_MOST_TRIES = 3  # of fits, each begun afresh
 _LAST_RESORT = 10  # times the cost so far, which walks may be expected to add rather than give up
 
 
@@ -28,7 +29,7 @@ class Choice(enum.Enum):
     WAIT = enum.auto()
     REFIT = enum.auto()
     WALK = enum.auto()  # with steps and frames tuned afresh
-    TURN_TO_FITS = enum.auto()
+    TURN_TO_FITS = enum.auto()  # with new particles
     FALL_BACK = enum.auto()
     GIVE_UP = enum.auto()
 
@@ -62,10 +63,15 @@ def _with_frames(problem: Problem, now: Learning, case: Case, left: float) -> Ch
     if _has_run_long(problem, now, case):
         affordable = walking < _LAST_RESORT * spent and not now.move.kicks
         return Choice.FALL_BACK if affordable else Choice.GIVE_UP
-    fails = now.age > (_TRIED if case.window.mean_jumps[0] < _POOR else _TOO_LONG)
-    if now.stalled and fails and walking < spent and not now.move.kicks:
+    poor = case.window.mean_jumps[0] < _POOR
+    if not now.stalled or now.age <= (_TRIED if poor else _TOO_LONG) or now.move.kicks:
+        return Choice.REFIT
+    if walking < spent:
         return Choice.FALL_BACK
-    return Choice.REFIT
+    # A bad fit strands particles, which then spoil every later fit. Each try gets twice as long.
+    stranded = poor and left > _MOST_TRIES * now.age and not covers.is_needed(now)
+    due = now.search.tries < _MOST_TRIES and now.age > 2 * _TRIED * 2**now.search.tries
+    return Choice.TURN_TO_FITS if stranded and due else Choice.REFIT
 
 
 def _with_walks(problem: Problem, now: Learning, case: Case) -> Choice:

@@ -106,9 +106,9 @@ def advance(problem: Problem, now: Learning) -> Learning:
         case Choice.WALK:
             return walks.retuned(problem, now)
         case Choice.TURN_TO_FITS:  # which grow best from the Laplace approximation outwards
-            return begin.begin(problem, now.search.replace(steps=now.steps, way=Way.FITS))
+            search = now.search.replace(steps=now.steps, way=Way.FITS, tries=now.search.tries + 1)
+            return begin.begin(problem, search)
         case Choice.FALL_BACK:
-            walks.announce(problem)
             search = now.search.replace(steps=now.steps, way=Way.FALLBACK)
             return walks.retuned(problem, now.replace(search=search))
         case Choice.GIVE_UP:
@@ -123,7 +123,7 @@ def adapt(problem: Problem, now: Learning) -> Learning:
     if not refit.of(now).are_enough:
         return now
     now = covers.helping(problem, now)
-    had_stalled, (portions, odds) = now.stalled, mixture.portions(problem, now)
+    portions, odds = mixture.portions(problem, now)
     modes = [
         (refit.refit(problem, now, mode, data) if data and data.are_enough else mode).replace(
             odds=share
@@ -133,11 +133,7 @@ def adapt(problem: Problem, now: Learning) -> Learning:
     now = refit.in_frames(problem, now, modes).replace(move=trajectories.retuned(now))
     # Only independent draws go from one mode to another, so a mixture tries no trajectories.
     due = problem.method == "auto" and len(modes) == 1 and now.steps >= now.next_trial
-    if (
-        due
-        and not covers.is_needed(now)
-        and ((had_stalled and now.stalled) or problem.surrogate is not None)
-    ):
+    if due and problem.surrogate is not None and not covers.is_needed(now):
         now = trajectories.cheapest(problem, now)
     return kernel.reopen(problem, now).replace(warm_up=problem.spent)
 

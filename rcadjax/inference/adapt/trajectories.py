@@ -1,6 +1,8 @@
-"""Moves that follow a force, from differences or a surrogate: try them where they could pay."""
+"""Moves that follow a surrogate's force: try them where they could pay.
 
-import math
+Trajectories on the model's own differences are never tried, since walks outdo them. A checkpoint
+that holds such moves goes on with them.
+"""
 
 import jax
 import numpy as np
@@ -10,22 +12,7 @@ from rcadjax.inference.adapt.state import Learning, Move
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.kernels.moves import LADDER
 
-_KICKS = (2, 6)
-_SURROGATE_KICKS = 8
-
-
-def _candidates(problem: Problem, evaluations_per_jump: float) -> list[Move]:
-    """Those that could cost less than the present moves, cheapest first.
-
-    A trajectory that differences k of d coordinates jumps at most k / d, for k evaluations a kick.
-    """
-    d, long, found = problem.dimension, odds.with_floor(1.0 * (LADDER > 0.1)), []
-    if problem.surrogate is not None and evaluations_per_jump > 2:
-        found.append(Move(long, _SURROGATE_KICKS))
-    for kicks in _KICKS:
-        if evaluations_per_jump > 1.5 * kicks * (d + 1):
-            found += [Move(long, kicks, k) for k in sorted({d // 4, d} - {0})]
-    return found
+_GUIDED = Move(odds.with_floor(1.0 * (LADDER > 0.1)), kicks=8)
 
 
 def retuned(now: Learning) -> Move:
@@ -34,21 +21,16 @@ def retuned(now: Learning) -> Move:
 
 
 def cheapest(problem: Problem, now: Learning) -> Learning:
-    """Try each kind of move that could be cheaper for one sweep, and keep the cheapest."""
+    """Try a sweep with the force and one without, and keep what goes further for its cost."""
 
     def price(now: Learning) -> float:
         longest = float(jax.device_get(now.window).mean_jumps.max())
         return kernel.cost(problem, now) / max(longest, 1e-12)
 
-    best, lowest = now.move, price(now)
-    trials = _candidates(problem, lowest)
-    if best.kicks or trials:
-        trials.insert(0, Move(odds.EVEN))
-        lowest = lowest if best.kicks else math.inf
-    for move in trials:
-        if move.kicks * move.coordinates and move.kicks * (problem.dimension + 1) > lowest:
-            continue
+    if not now.move.kicks and price(now) <= 2:
+        return now.replace(next_trial=3 * now.steps)
+    tried = []
+    for move in (Move(odds.EVEN), _GUIDED):
         now = kernel.take_sweep(problem, kernel.reopen(problem, now.replace(move=move)))
-        if price(now) < lowest:
-            best, lowest = retuned(now), price(now)
-    return now.replace(move=best, next_trial=3 * now.steps)
+        tried.append((price(now), retuned(now)))
+    return now.replace(move=min(tried, key=lambda pair: pair[0])[1], next_trial=3 * now.steps)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from rcadjax.base import warn
 from rcadjax.frames import axes as linear
 from rcadjax.inference.adapt import cost, covers, kernel, mixture, refit
 from rcadjax.inference.adapt.odds import FIRST
@@ -14,7 +13,6 @@ _ROWS = 4096
 _SCALINGS, _SINGLES = 0.1, 0.3  # shares of the steps: of all, and of the rest
 # Times a difference over sqrt(d), of which 1.7 is best on a Gaussian. Lengths are log-uniform.
 _LONGEST, _SHORTEST = 4.0, 0.13
-_LONG = 600.0  # seconds
 _PRIOR = 10  # particles that the present frame is worth
 
 
@@ -49,16 +47,6 @@ def table(
     steps = linear.shrink(steps * np.where(single < _SINGLES, chosen, d**-0.5), axes)
     steps = np.hstack([steps * (scaling >= _SCALINGS), (scaling < _SCALINGS) * d**-0.5])
     return steps * _LONGEST * (_SHORTEST / _LONGEST) ** length
-
-
-def announce(problem: Problem) -> None:
-    """Say what falling back on walks will cost, if that is much."""
-    if cost.of_walking(problem) > _LONG:
-        warn(
-            "No frame fits this density, so `sample` is going on with moves that need none. Expect "
-            f"{cost.walking_evaluations(problem):,.0f} more evaluations at the least. "
-            "`max_evaluations` sets a limit, and `checkpoint` keeps the work."
-        )
 
 
 def retuned(problem: Problem, now: Learning) -> Learning:

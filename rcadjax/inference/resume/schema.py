@@ -45,7 +45,7 @@ SCHEMA = {
     "search": Kind(
         Search,
         """peaks noise origins ascent wave starts quiet finished seam_moves wasted walked steps way
-        planned_for objection remark second labels tested""",
+        planned_for objection remark second labels tested tries""",
     ),
     "second": Kind(
         Second, "begun pool log_evidence error peaks steps_left share cover planned_for"

@@ -96,6 +96,7 @@ class Search(Replaceable):
     walked: int = 0  # evaluations in walks, which are far quicker than a climb's
     steps: int = 0  # taken by earlier ensembles, whose random numbers are not used again
     way: str = Way.FIRST
+    tries: int = 0  # times that fits have begun afresh
     planned_for: int = 0  # the budget, if it was so small that the search was cut down
     objection: str = ""  # an obstacle that no later check can lift
     remark: str = ""  # what the user should know even if the run converges

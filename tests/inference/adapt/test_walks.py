@@ -1,5 +1,7 @@
 """Cheap models spend evaluations to spare seconds, and costly ones do the opposite."""
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -66,14 +68,17 @@ def test_a_checkpoint_goes_on_in_the_way_that_it_began(walked, tmp_path, monkeyp
 
 
 @pytest.mark.slow
-def test_a_host_model_falls_back_on_walks_and_says_what_that_will_cost(monkeypatch):
+def test_a_host_model_falls_back_on_walks_and_says_what_that_will_cost(monkeypatch, caplog):
     def no_frame_fits(problem, now, case, left):
         return choice.Choice.FALL_BACK
 
     monkeypatch.setattr(choice, "_with_frames", no_frame_fits)
     model = rcadjax.host(lambda x: np.sum(x - np.exp(x), 1), vectorized=True)
-    with pytest.warns(UserWarning, match="No frame fits.* 204,800 more evaluations"):
-        result = rcadjax.sample(0, model, np.zeros(2), 256, evaluation_time=1)
+    monkeypatch.setattr("rcadjax.inference.forecast._LONG", 0)
+    result = rcadjax.sample(0, model, np.zeros(2), 256, evaluation_time=1, num_starts=1)
+    early, later = caplog.messages
+    assert re.search("if a frame fits, and 204,800 more .* if none does", early)
+    assert re.search("at least 204,800 more .*, since no frame fits", later)
     assert result.converged
     assert result.num_evaluations == model.num_evaluations
     assert abs(result.positions.mean() + np.euler_gamma) < 4 * np.pi / (6 * 512) ** 0.5
