@@ -41,6 +41,8 @@ from rcadjax.inference.search.climb import Evaluate
 from rcadjax.kernels.metropolis import Metropolis, in_one_order
 from rcadjax.kernels.random import key_words
 
+_AS_GOOD = 0.8 * inward.LEADING
+
 
 @node
 class Fit:
@@ -162,9 +164,10 @@ def _as_case(rounds: Rounds, end: Progress) -> Case:
     tolerance = 0.02 * math.sqrt(1000 / rounds.schedule.particles)
     x, values = end.particles.x[: rounds.schedule.watched], end.particles.value
     time = end.window.typical_time(end.odds)
-    leads = end.share > inward.LEADING
+    # A frame need not predict the tails if the cover serves the particles about as well.
+    curved, leads = end.window.covered < _AS_GOOD, end.share > inward.LEADING
     judged = end.window, rounds.frame, x, values, time, end.odds[0]
-    return Case(*judged, tolerance, tolerance, ~leads, MOST, leads)
+    return Case(*judged, tolerance, tolerance, curved, MOST, leads)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))

@@ -67,6 +67,7 @@ def test_a_jax_model(options):
 
 
 @pytest.mark.parametrize("options", [{}, {"vectorized": True}, {"workers": 2}, None])
+@pytest.mark.slow
 def test_a_host_model(options):
     with contextlib.ExitStack() as stack:
         options = (
@@ -190,6 +191,7 @@ def two_peaks(x):
         (two_peaks, -4.0, (-4.1, 4.1), 4, 1e-4),
     ],
 )
+@pytest.mark.slow
 def test_best_is_the_maximum(logdensity, start, bounds, best, within):
     ensemble = np.array([-4, 4.0]) if logdensity is two_peaks else None
     wrapped = rcadjax.host(logdensity, vectorized=True)
@@ -225,7 +227,7 @@ def test_best_along_a_curved_ridge_in_float32():
 
 
 def test_a_budget_that_ends_before_the_best_fit_keeps_the_verdict():
-    whole = go(in_jax, draws=1)
+    whole = go(in_jax, draws=1, evaluation_time=1)
     with pytest.warns(UserWarning, match="`best` is only the best draw"):
-        cut = go(in_jax, draws=1, max_evaluations=whole.num_evaluations - 1)
+        cut = go(in_jax, draws=1, evaluation_time=1, max_evaluations=whole.num_evaluations - 1)
     assert cut.converged and cut.best_logdensity == cut.logdensity.max() < whole.best_logdensity

@@ -72,18 +72,26 @@ def test_a_finished_run_loads_and_repeats_without_writing(finished, folder):
 
 @pytest.mark.slow
 def test_a_real_process_killed_while_tuning_and_in_mid_write(finished, tmp_path):
-    """The process kills itself just before the rename that would commit its n-th checkpoint."""
+    """The process kills itself just before the rename that would commit its third checkpoint."""
     code = textwrap.dedent("""
         import os, re, signal, sys
+        from rcadjax.inference.adapt import kernel
         from rcadjax.storage import schedule
         from tests.storage.test_checkpoint import go
 
         schedule._SHORTEST_INTERVAL = schedule._WORK_PER_SAVE = 0
-        left = int(sys.argv[2])
+        left, armed, sweep = 3, sys.argv[2] == "at once", kernel.take_sweep
+
+        def arm(*arguments):
+            global armed
+            armed = True
+            return sweep(*arguments)
+
+        kernel.take_sweep = arm
 
         def watch(event, arguments):
             global left
-            if event == "os.rename" and re.search(r"checkpoint-\\d+$", str(arguments[1])):
+            if armed and event == "os.rename" and re.search(r"checkpoint-\\d+$", str(arguments[1])):
                 left -= 1
                 if not left:
                     os.kill(os.getpid(), signal.SIGKILL)
@@ -92,8 +100,8 @@ def test_a_real_process_killed_while_tuning_and_in_mid_write(finished, tmp_path)
         go(sys.argv[1])
     """)
     stages = []
-    for saves in (3, 14):
-        finish(start_python("-c", code, tmp_path, saves), -signal.SIGKILL)
+    for when in ("at once", "from the first sweep"):
+        finish(start_python("-c", code, tmp_path, when), -signal.SIGKILL)
         stages.append(checkpoint.Store(tmp_path).latest().run["stage"])
     assert stages == ["finding the mode", "learning the frame"]
     assert "still learning the frame" in rcadjax.load(tmp_path).message
@@ -282,9 +290,10 @@ def test_stopping_again_and_again_changes_nothing(method, tmp_path):
 
     options = {"logdensity": skewed, "method": method, "evaluation_time": 1, "tolerance": 0.05}
     whole = go(None, **options)
-    for budget in np.geomspace(200, whole.num_evaluations - 1, 12):
-        with pytest.warns(UserWarning, match="max_evaluations"):
+    with pytest.warns(UserWarning, match="max_evaluations") as stops:
+        for budget in np.geomspace(200, whole.num_evaluations - 1, 12):
             go(tmp_path, max_evaluations=int(budget), **options)
+    assert len(stops) > 8  # a few budgets are met by a smaller cover
     assert_same(go(tmp_path, **options), whole)
 
 

@@ -84,9 +84,9 @@ def sweep_and_judge(problem: Problem, now: Learning) -> tuple[Learning, Case, fl
         if failure.final:
             raise Unconverged(obstacle)
     else:
-        obstacle = _disagreement(now, case) or (
-            "" if case.by_weights else mixture.unweighed(problem, now)
-        )
+        obstacle = _disagreement(now, case)
+        if not (obstacle or case.by_weights):
+            obstacle = mixture.unweighed(problem, now)
         left = math.inf if obstacle else 0
     window = now.window.marked() if mixing.is_due(case.window) else now.window
     now = now.replace(window=window, obstacle=obstacle or now.obstacle)
@@ -171,10 +171,8 @@ def draws(problem: Problem, now: Learning) -> list[tuple[np.ndarray, Outputs]]:
     x, outputs, count = mixture.shuffled(problem, now), now.outputs, problem.num_particles
     if now.search.labels is not None:  # `aux` may follow the labels, and the value must not
         outputs, slack = problem.evaluate_outputs(x), symmetry.HARMLESS + 10 * now.search.noise
-        if (
-            np.mean(~symmetry.agree(outputs.values, now.outputs.values, slack))
-            > problem.tolerance / 4
-        ):
+        changed = ~symmetry.agree(outputs.values, now.outputs.values, slack)
+        if changed.mean() > problem.tolerance / 4:
             raise Unconverged(
                 "parts of the position can be exchanged near the highest mode, but not everywhere. "
                 "Put them in order inside the model"

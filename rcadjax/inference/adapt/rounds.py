@@ -133,7 +133,7 @@ class Rounds:
     ) -> None:
         """`inverse` is that of the frame's axes. The odds of the test's cover sum to 1."""
         self.evaluate, self.frame, self.root, self.schedule = evaluate, frame, root, schedule
-        self.test = test
+        self.test, self._least_share = test, LEADING if schedule.components else LEAST_SHARE
         self.frames = _frames(frame, inverse)
         self.empty = Window.empty(
             schedule.particles, schedule.watched, schedule.dimension, frame.centre.dtype
@@ -173,7 +173,7 @@ class Rounds:
             jnp.zeros((len(self.frames.shift), len(terms(LEAN, d))), dtype),
             jnp.full(len(self.frames.shift), jnp.inf, dtype),
             jnp.asarray(self.test.odds, dtype),
-            jnp.asarray(LEADING if self.schedule.components else LEAST_SHARE, dtype),
+            jnp.asarray(self._least_share, dtype),
             Particles(jnp.full_like(y, jnp.nan), y, jnp.full(count, -jnp.inf, dtype)),
             Memory(jnp.zeros((rows, d), dtype), jnp.zeros(rows, dtype), zero, zero),
             self.empty,
@@ -208,7 +208,9 @@ class Rounds:
             steps = jnp.where(on_trial, count * _TRIAL_STEPS, self.schedule.steps)
             thetas, residuals = loops.repeat(steps, improve, (now.thetas, now.residuals))
             now = now._replace(thetas=thetas, residuals=residuals)
+        # The particles understate a far plateau, which must be reached in a window of fixed length.
         share = jnp.where(now.window.tried.any(), odds.covering(now.window), now.share)
+        share = jnp.maximum(share, self._least_share)
         tuned = jnp.where(
             share > LEADING, odds.FIRST.astype(share.dtype), odds.tuned(now.odds, now.window)
         )

@@ -229,7 +229,7 @@ class Problem:
         walls = np.where(self.lenient | far, values <= IMPOSSIBLE, ~is_valid(values))
         self.seen = self.seen.after(x, values, walls)
         due = self.spent.bit_length() > max(self.spent - len(values), 8).bit_length()
-        spoiled = vectorized and (walls.all() or (due and (values <= IMPOSSIBLE).any()))
+        spoiled = (vectorized and walls.all()) or (due and (values <= IMPOSSIBLE).any())
         if len(values) > 1 and (spoiled or (due and not self.lenient)):
             batch = Request(self.layout, np.asarray(x))
             audit = Audit(lambda again: self._answer(again).values, batch, values, vectorized)

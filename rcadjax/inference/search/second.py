@@ -145,7 +145,7 @@ def prepare(problem: Problem, search: Search, now: Second, pool: Pool) -> Search
         steps = min(round(4 * beyond), _MOST_REFINING) * refined
         share = MOST_SHARE if refined else np.clip(beyond * problem.tolerance, LEAST_SHARE, HELPING)
         now = now.replace(pool=pool, peaks=len(search.peaks), share=float(share), cover=None)
-        if (steps + 1) * _batch(problem, True) > problem.spare - problem.reserved and steps:
+        if steps * _batch(problem, True) > max(problem.spare, 0):
             steps = int(problem.spare / 3 / _batch(problem, True))
             now = now.replace(planned_for=now.planned_for or int(problem.budget))
         now = now.replace(steps_left=steps)

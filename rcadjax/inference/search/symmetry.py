@@ -65,7 +65,7 @@ def find(evaluate: Callable, bounds: Bounds, x: AnyArray, noise: AnyArray) -> La
     signs = x[:, :, None] < x[:, None]
     crossed = (alike[None] & (signs != signs[:1])).any(2)
     in_order = 1 - (alike[None] & crossed[:, None]).any(2).astype(x.dtype).mean(0)
-    orderings = np.cumprod(np.minimum(places + 1, 1 + 9 * (places < 12)), dtype=x.dtype)
+    orderings = np.cumprod(np.where(places < 20, places + 1, 1), dtype=x.dtype)  # short of overflow
     gain = in_order * xp.asarray(orderings)[sizes - 1]
     usable = (in_order >= _IN_ORDER) & (gain > _APART) & ~np.isin(places, bounds.periodic)
     lead = xp.where(usable, gain, 0).argmax()

@@ -62,13 +62,11 @@ def _onward(problem: Problem, search: Search) -> Search | None:
         return _wave(problem, search, count)
     if moved := _with_seams_moved(problem, search):
         return moved
+    if own.pool is None:
+        return None
     if search.objection:  # no cover could lift it, and one would follow a rising density for ever
-        return (
-            search.replace(second=own.replace(pool=None, cover=None, share=0.0))
-            if own.pool
-            else None
-        )
-    if own.pool is not None and (own.cover is None or own.peaks < len(search.peaks)):
+        return search.replace(second=own.replace(pool=None, cover=None, share=0.0))
+    if own.cover is None or own.peaks < len(search.peaks):
         return second.prepare(problem, search, own, own.pool)
     return None
 

@@ -72,9 +72,7 @@ def test_the_prior_stays_with_a_pickled_sampler_and_a_checkpoint(host, tmp_path)
 
 
 @pytest.mark.study
-@pytest.mark.parametrize(
-    ("library", "host"), [("scipy", False), ("numpyro", False), ("scipy", True)]
-)
+@pytest.mark.parametrize(("library", "host"), [("scipy", False), ("numpyro", True)])
 def test_fit(library, host):
     found = rcadjax.fit(0, on_host() if host else likelihood, prior=PRIORS[library])
     assert found.converged
