@@ -111,6 +111,7 @@ def test_an_offset_of_1e7_with_x64_off():
     assert_moments(rcadjax.sample(0, logdensity, np.ones(2), num_draws=5), 0, 1)
 
 
+@pytest.mark.slow
 def test_counts_equal_the_calls_that_the_model_saw():
     calls = []
     logdensity = rcadjax.host(lambda x: calls.append(1) or numpy_quadratic(x))
@@ -259,6 +260,7 @@ def test_a_function_in_main_with_no_fork_and_no_orphans(tmp_path):
     assert all(child.status() == psutil.STATUS_ZOMBIE for child in alive)
 
 
+@pytest.mark.slow
 def test_fd_step_follows_the_noise():
     def tuned(noise):
         def rough(x):

@@ -80,6 +80,7 @@ def crashing():
 
 
 @pytest.mark.parametrize("vectorized", [False, pytest.param(True, marks=pytest.mark.study)])
+@pytest.mark.slow
 def test_a_crash_names_its_point(vectorized):
     message = r"died \(signal 9.*\) at array\(13\.\).*timeout"
     with (

@@ -134,6 +134,7 @@ def test_every_way_of_passing_a_function(wrap):
         assert centre(model) == pytest.approx(n, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_sample_after_the_band_changes_and_the_first_result_keeps_its_own(compilations):
     def logdensity(x):
         return quadratic(x - BANDS[band])

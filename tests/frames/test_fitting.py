@@ -42,6 +42,7 @@ def eight_steps(memory, y, values):
     return jax.lax.scan(step, Triangular.identity(LEAN, 2, F32), length=8)[1]
 
 
+@pytest.mark.slow
 def test_a_few_steps_recover_a_warp_from_its_values():
     points = normals(768, 2)
     values = density(shaken(Triangular.identity(LEAN, 2, F32), 0.2), points.T) + 17

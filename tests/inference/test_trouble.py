@@ -35,6 +35,7 @@ def failing(low, high, x):
 
 @pytest.mark.parametrize("method", ["auto", "lmc_u"])
 @pytest.mark.parametrize(("low", "high"), [(3.0, math.inf), (0.49, 0.51)])
+@pytest.mark.slow
 def test_a_solver_that_sometimes_returns_nan(low, high, method):
     logdensity = Partial(failing, low, high)
     with pytest.warns(UserWarning, match=r"in [\d,]+ particle steps, such as nan at x\[0\]"):
@@ -66,6 +67,7 @@ def test_a_large_offset_in_float32():
 
 
 @pytest.mark.parametrize("budget", [4500, 9000])
+@pytest.mark.slow
 def test_no_part_of_a_large_ensemble_is_dropped(budget):
     start = normals(4000, 3) + np.repeat([[80.0], [-80.0]], 2000, axis=0)
     options = {"initial_ensemble": start, "max_evaluations": budget}

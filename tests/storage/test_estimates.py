@@ -94,6 +94,7 @@ def test_stopped_at_any_call_it_goes_on_to_the_same_bits(calls, tmp_path, second
     assert calls.made == 0
 
 
+@pytest.mark.slow
 def test_a_quick_batch_is_not_stored(calls, tmp_path):
     calls.seconds = 1.0
     interrupt(calls, tmp_path, 13)
@@ -143,6 +144,7 @@ def test_another_run_is_refused_and_the_folder_left_whole(calls, tmp_path):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_data_are_seen_in_a_jitted_function_in_a_loop(tmp_path):
     def sampler(data, power=2):
         data = jnp.asarray(data)

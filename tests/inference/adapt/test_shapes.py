@@ -84,6 +84,7 @@ def noisy(sd):
 
 
 @pytest.mark.parametrize("sd", [0.1, 0.3])
+@pytest.mark.slow
 def test_noise_of_one_size_everywhere_leaves_the_answer_exact(sd):
     assert_moments(sample(noisy(sd)), 0, 1, tolerance=0)
 

@@ -33,6 +33,7 @@ def walled(wall, outside=-np.inf):
 
 @pytest.mark.parametrize("outside", [-np.inf, np.nan, -1e100])
 @pytest.mark.parametrize(("then", "now"), [(5, 50), (50, 6.3)])
+@pytest.mark.slow
 def test_a_wall_that_has_moved(then, now, outside, tmp_path):
     first = go(tmp_path, walled(then, outside), tolerance=0.05)
     assert_refused(tmp_path, walled(now, outside), tolerance=0.05)

@@ -36,6 +36,7 @@ def test_enough_for_the_checks_but_not_for_the_whole_search(budget):
 
 
 @pytest.mark.parametrize("budget", [5000, 6000, 7000])
+@pytest.mark.slow
 def test_a_search_that_is_cut_short_among_modes_has_not_converged(budget):
     def two(x):
         return np.logaddexp(*(-0.5 * np.sum((x - centre) ** 2, 1) for centre in (3, -3)))

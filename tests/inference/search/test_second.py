@@ -124,6 +124,7 @@ def test_the_searches_must_agree_on_the_evidence(monkeypatch):
     unconverged("second search found", model, np.zeros(2), max_evaluations=12_000)
 
 
+@pytest.mark.slow
 def test_a_small_budget_spares_the_cover_and_a_larger_one_goes_back_for_it(tmp_path):
     whole = sample(oxygen)
     with pytest.warns(UserWarning, match="max_evaluations"):

@@ -40,6 +40,7 @@ def boxed(outside, p):
 
 
 @pytest.mark.parametrize("outside", [-math.inf, -1e300, -1e10, math.nan])
+@pytest.mark.slow
 def test_a_named_method_at_a_wall_without_bounds(x64, outside):
     unconverged("wall in b,.*`bounds`", Partial(boxed, outside), AB, method="rcad_u")
 
