@@ -24,10 +24,9 @@ def _sample(seed: int, task: kinds.Task) -> tuple[Any, ...]:
     model = rcadjax.host(functools.partial(task.model.logdensity, xp=np), vectorized=True)
     options: dict[str, Any] = {"bounds": task.model.bounds, "args": (task.data,)}
     with warnings.catch_warnings(action="ignore"):
-        first = rcadjax.sample(seed, model, task.start, **options)
-        more = rcadjax.sample(seed, model, task.start, num_draws=_DRAWS, **options)
-    draws = more.draws.reshape(-1, len(task.start))
-    return more.converged, draws, first.num_evaluations, more.log_evidence, more.log_evidence_error
+        found = rcadjax.sample(seed, model, task.start, num_draws=_DRAWS, **options)
+    draws, evidence = found.draws.reshape(-1, len(task.start)), found.log_evidence
+    return found.converged, draws, found.num_evaluations, evidence, found.log_evidence_error
 
 
 @functools.partial(jax.jit, static_argnums=0)
