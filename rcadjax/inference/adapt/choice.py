@@ -11,7 +11,7 @@ import numpy as np
 
 from rcadjax.inference.adapt import cost, covers, kernel
 from rcadjax.inference.adapt.state import Learning
-from rcadjax.inference.checks import mixing
+from rcadjax.inference.checks import mixing, verdict
 from rcadjax.inference.checks.case import Case
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search.state import Way
@@ -79,6 +79,8 @@ def _with_walks(problem: Problem, now: Learning, case: Case) -> Choice:
     sweeps = int(case.window.sweeps)
     if not (mixing.is_due(case.window) and case.window.earlier_sweeps):
         return Choice.WAIT
+    if now.search.way == Way.FIRST and verdict.first_failure(case) is None:
+        return Choice.TURN_TO_FITS  # what is lacking lies where no particle walks
     left = max(mixing.time_to_forget(case.window) - sweeps, sweeps)
     if now.search.way == Way.FIRST:
         if cost.of_walking(problem, now.steps + left) > cost.of_fits(problem, now):

@@ -41,17 +41,15 @@ def assert_even(x):
 
 
 @pytest.mark.parametrize(
-    "seeds",
-    [pytest.param([0], marks=pytest.mark.slow), pytest.param(range(36), marks=pytest.mark.study)],
+    "seed", [pytest.param(i, marks=pytest.mark.study if i else pytest.mark.slow) for i in range(36)]
 )
-def test_a_mixture_of_three_gaussians(seeds):
+def test_a_mixture_of_three_gaussians(seed):
     start = dict.fromkeys(["means", "log_sds", "logits"], np.zeros(3))
-    for seed in seeds:
-        result = rcadjax.sample(seed, three_gaussians, start)
-        assert result.converged
-        assert_even(result.positions["means"])
-        np.testing.assert_allclose(np.sort(result.positions["means"]).mean(0), CENTRES, atol=0.3)
-        assert abs(result.log_evidence - LOG_EVIDENCE) < 4 * result.log_evidence_error
+    result = rcadjax.sample(seed, three_gaussians, start)
+    assert result.converged
+    assert_even(result.positions["means"])
+    np.testing.assert_allclose(np.sort(result.positions["means"]).mean(0), CENTRES, atol=0.3)
+    assert abs(result.log_evidence - LOG_EVIDENCE) < 4 * result.log_evidence_error
 
 
 def pairs(x, count):
