@@ -201,10 +201,14 @@ def _fit(
         rounds = Rounds(evaluate, frame, best.inverse, test, root, schedule)
         case = _as_case(rounds, end := rounds.run())
 
-        def whitened(y: Array) -> Array:
-            return unconstrained(frame.centre[None] + frame.stretch(y))
+        # Noise is measured among the particles, since a climb may have fitted a single ripple.
+        sds = end.particles.y.std(0, keepdims=True)
 
-        normals = jax.random.normal(keys[1], (2, roughness.NUM_LINES, layout.size), layout.dtype)
+        def whitened(scores: Array) -> Array:
+            return unconstrained(frame.centre[None] + frame.stretch(scores * sds))
+
+        ways = jax.random.normal(keys[1], (roughness.NUM_LINES, layout.size), layout.dtype)
+        normals = jnp.stack([2 * end.particles.y[: roughness.NUM_LINES] / sds, ways])
         noise = roughness.overall(whitened, normals, float(jnp.finfo(layout.dtype).eps))
         weights = end.window.weights
         log_evidence = evidence.log_mean(weights)
