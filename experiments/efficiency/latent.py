@@ -1,6 +1,7 @@
 """Models with dozens of latent variables under unknown scales, on simulated data.
 
-Their references are long runs of NUTS, on the gradient that `sample` never sees.
+Where there is no closed form, the reference is a long run of NUTS, on the gradient that `sample`
+never sees.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.efficiency.shape import Shape
+from experiments.efficiency.shape import EXACT, Shape
 
 _CHAINS, _WARM_UP, _KEPT = 4, 1000, 10_000
 
@@ -37,7 +38,11 @@ def _normal(x: Any, log_sd: Any) -> Any:
 
 
 def random_walk(seed: int = 0) -> Shape:
-    """The logs of the steps' sd and of the noise's, then 30 levels, of which six are unseen."""
+    """The logs of the steps' sd and of the noise's, then 30 levels, of which six are unseen.
+
+    Either sd may be near zero, in a neck that NUTS misses. Given both, the rest is Gaussian, so the
+    reference is exact but for a fine grid.
+    """
     rng, seen = np.random.default_rng(seed), np.r_[:12, 18:30]
     data = rng.normal(np.cumsum(rng.normal(0, 0.5, 30)), 0.7)[seen]
 
@@ -45,7 +50,21 @@ def random_walk(seed: int = 0) -> Shape:
         steps = jnp.diff(x[2:], prepend=0)
         return -x[:2] @ x[:2] / 8 + _normal(steps, x[0]) + _normal(data - x[2:][seen], x[1])
 
-    return _judged_by_nuts(logdensity, 32)
+    shape, width = np.tri(30) @ np.tri(30)[seen].T, 0.02
+    lengths, axes = np.linalg.eigh(shape[seen])
+    logs = np.mgrid[-12:3:width, -12:3:width].reshape(2, -1).T
+    variances = np.exp(2 * logs) @ [lengths, 1 + 0 * lengths]
+    masses = ((data @ axes) ** 2 / variances + np.log(variances)).sum(1) / 2 + (logs**2).sum(1) / 8
+    masses = np.exp(-masses)
+    rows = rng.choice(len(logs), EXACT, p=masses / masses.sum())
+    step, noise = np.exp(logs[rows].T[..., None])
+    levels = np.cumsum(step * rng.standard_normal((EXACT, 30)), axis=1)
+    misses = data - rng.normal(levels[:, seen], noise)
+    levels += step**2 * (misses @ axes / variances[rows]) @ (shape @ axes).T
+    log_evidence = np.log(masses.sum() * width**2 * (2 * np.pi) ** 15)
+    return Shape(
+        logdensity, np.zeros(32), np.hstack([logs[rows], levels]), log_evidence=log_evidence
+    )
 
 
 def volatility(seed: int = 0) -> Shape:
@@ -85,8 +104,26 @@ def basis(seed: int = 0) -> Shape:
     return _judged_by_nuts(logdensity, 64)
 
 
+def uneven_noise(seed: int = 0) -> Shape:
+    """As `basis`, but the second process is the log of the noise's sd. It has long ridges."""
+    rng, frequencies = np.random.default_rng(seed), np.pi * np.arange(1, 31) / 3
+    inputs = np.linspace(-1, 1, 100)
+    sines = np.sin(np.outer(frequencies, inputs + 1.5))
+    data = rng.normal(np.sin(4 * inputs), 0.1 + 0.5 * np.exp(-9 * inputs**2))
+
+    def logdensity(x: Any) -> Any:
+        scales, lengths = x[:2, None], x[2:4, None]
+        log_sds = scales + lengths / 2 - (jnp.exp(lengths) * frequencies) ** 2 / 4
+        fitted, log_noise = (jnp.exp(log_sds) * x[4:].reshape(2, 30)) @ sines
+        prior = (x[:2] @ x[:2] + jnp.sum((x[2:4] + 2) ** 2)) / 2 + x[4:] @ x[4:]
+        return _normal(data - fitted, log_noise) - prior / 2
+
+    return _judged_by_nuts(logdensity, 64)
+
+
 TARGETS: dict[str, Callable[[], Shape]] = {
     "random-walk": random_walk,
     "volatility": volatility,
     "basis": basis,
+    "uneven-noise": uneven_noise,
 }
