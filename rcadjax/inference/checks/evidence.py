@@ -41,13 +41,17 @@ def log_unit(log_volume: AnyArray, d: int, offset: AnyArray) -> AnyArray:
 
 
 def _bridged(window: Window) -> tuple[float, float]:
-    """The log of the mean weight, and its variance, from the histograms of the log-weights."""
+    """The log of the mean weight, and its variance, from the histograms of the log-weights.
+
+    The bins at each end hold any weight beyond them, so the bridge gives those none.
+    """
     counts = np.array(np.broadcast_arrays(window.proposed[:, 0], window.occupied), np.float64)
     time = max(float(mixing.forgetting(window).memory[0] * window.sweeps), 1)
     sizes, shares = counts.sum(1) / [1, time], counts / counts.sum(1, keepdims=True)
     weights, mean = mixing.WEIGHTS, 1.0
+    inside = (weights > 0) & (weights < weights[-1])
     for _ in range(_ITERATIONS):
-        terms = np.array([weights, 1 + 0 * weights]) / (sizes[1] * weights + sizes[0] * mean)
+        terms = np.array([weights * inside, inside]) / (sizes[1] * weights + sizes[0] * mean)
         first, second = means = (shares * terms).sum(1)
         mean = first / second
     variance = (((shares * terms**2).sum(1) / means**2 - 1) / sizes).sum()

@@ -3,10 +3,12 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import rcadjax
 from experiments import reliability
 from rcadjax.inference.checks import evidence
+from rcadjax.inference.checks.window import BIN_CENTRES, Window
 from tests.helpers import quadratic
 
 LOG_ROOT = math.log(2 * math.pi) / 2
@@ -40,6 +42,16 @@ def test_too_few_effective_proposals_give_nan_and_a_reason_but_no_warning(monkey
     assert result.converged
     assert np.isnan([result.log_evidence, result.log_evidence_error]).all()
     assert "`log_evidence` is NaN, because the frame fits too loosely" in result.message
+
+
+def test_a_bridge_leaves_out_the_weights_beyond_its_bins():
+    """Under a wide log-normal spread of weights whose mean is 1, most lie in the lowest bin."""
+    edges = np.r_[-np.inf, (BIN_CENTRES[1:] + BIN_CENTRES[:-1]) / 2, np.inf]
+    proposed, occupied = (1e6 * np.diff(stats.norm.cdf(edges, mean, 8)) for mean in (-47, 17))
+    window = Window.empty(100, 100, 1, np.dtype(float)).replace(
+        sweeps=2, earlier_sweeps=1, typical=15, proposed=proposed[:, None], occupied=occupied
+    )
+    assert abs(evidence._bridged(window)[0]) < 0.02
 
 
 @pytest.mark.study
