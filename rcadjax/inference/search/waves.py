@@ -19,7 +19,9 @@ from rcadjax.inference.search import (
 from rcadjax.inference.search.state import Ascent, End, Search, Second, Wave
 
 _WAVE, _SMALLEST_WAVE, _WAVE_COORDINATES = 16, 6, 192  # in high dimension, a wave has fewer climbs
-_MOST_STARTS = 2000
+# Unless the last wave found a mode, the search ends at this many climbs times coordinates, though
+# not before the fewest. It always ends at the most, or once that share of the budget is gone.
+_CLIMB_COORDINATES, _FEWEST_STARTS, _MOST_STARTS, _SHARE = 8000, 64, 2000, 0.5
 # The search ends after this many climbs in a row that find no mode: for each mode that is known,
 # and for each maximum of any mass, up to a limit.
 _FOR_EACH_MODE, _FOR_EACH_MAXIMUM, _MOST_FOR_MAXIMA = 8, 6, 128
@@ -59,7 +61,10 @@ def _onward(problem: Problem, search: Search) -> Search | None:
     if own.pool is not None and own.pool.beta < 1:
         return second.temper(problem, search, own, own.pool)
     if count := _next_wave(problem, search):
-        return _wave(problem, search, count)
+        if not search.starts or problem.spent < _SHARE * problem.budget:
+            return _wave(problem, search, count)
+        if not search.planned_for:
+            return budget.economising(problem, search)
     if moved := _with_seams_moved(problem, search):
         return moved
     if own.pool is None:
@@ -138,7 +143,10 @@ def _next_wave(problem: Problem, search: Search) -> int:
     if problem.num_starts is not None:
         return min(problem.num_starts - 1 - search.starts, _WAVE)
     patience = max(_FOR_EACH_MODE * modes, min(_FOR_EACH_MAXIMUM * maxima, _MOST_FOR_MAXIMA))
-    if search.starts and (search.starts >= _MOST_STARTS or search.quiet >= patience * (maxima > 1)):
+    most = max(_CLIMB_COORDINATES // problem.dimension, _FEWEST_STARTS)
+    if search.starts >= min(_MOST_STARTS, most if search.quiet else math.inf):
+        return 0
+    if search.starts and search.quiet >= patience * (maxima > 1):
         return 0
     return int(np.clip(_WAVE_COORDINATES // problem.dimension, _SMALLEST_WAVE, _WAVE))
 

@@ -43,3 +43,14 @@ def test_a_search_that_is_cut_short_among_modes_has_not_converged(budget):
 
     result, _ = go(budget, two)
     assert not result.converged or z_score(result.positions[:, 0] > 0, 0.5) < 4
+
+
+def test_a_search_that_would_go_on_ends_at_about_half_the_budget(monkeypatch):
+    def stop(problem, search):
+        raise KeyboardInterrupt(search.objection)
+
+    monkeypatch.setattr("rcadjax.inference.adapt.begin.begin", stop)
+    model = rcadjax.host(lambda x: np.sum(1.5 * np.cos(3 * x) - x**2 / 8, 1), vectorized=True)
+    with pytest.raises(KeyboardInterrupt, match="still finding more"):
+        rcadjax.sample(0, model, np.ones(20), max_evaluations=100_000)
+    assert 50_000 <= model.num_evaluations < 70_000
