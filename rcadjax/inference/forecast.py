@@ -3,6 +3,7 @@
 import datetime
 import logging
 import math
+import threading
 import time
 
 from tqdm import tqdm
@@ -75,15 +76,23 @@ def show(bar: tqdm, problem: Problem, run: Run) -> None:
 class Notice:
     """Logs what a long run expects to cost: early on, and again if no frame fits.
 
-    It reads the clock, but changes nothing in the run.
+    It reads the clock, but changes nothing in the run. A timer keeps a long piece from delaying it.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._began, self._spent = problem, time.monotonic(), problem.spent
-        self._given: set[bool] = set()
+        self._run, self._given = run, set[bool]()
+        self._timer = threading.Timer(_LONG + 1, lambda: self.offer(self._run))
+
+    def __enter__(self) -> "Notice":
+        self._timer.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._timer.cancel()
 
     def offer(self, run: Run) -> None:
-        problem, seconds = self._problem, time.monotonic() - self._began
+        problem, seconds, self._run = self._problem, time.monotonic() - self._began, run
         unfitted = run.state.search.way == Way.FALLBACK
         if seconds < _LONG or unfitted in self._given or not run.state.obstacle:
             return

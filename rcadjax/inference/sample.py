@@ -185,15 +185,15 @@ def _work(
     """Take the run on, piece by piece, until it is done or the budget is."""
     problem.spent = run.num_evaluations
     bar = progress_bar(progress, initial=problem.spent, unit=" evaluations", unit_scale=True)
-    notice = forecast.Notice(problem)
-    with bar, problem.ticking(None if bar.disable else bar.update):
+    logged = contextlib.nullcontext() if progress is False else forecast.Notice(problem, run)
+    with bar, logged as notice, problem.ticking(None if bar.disable else bar.update):
         try:
             while run.stage != Stage.DONE:
                 problem.budget = budget or _default_budget(problem, run)
                 forecast.show(bar, problem, run)
                 run = stages.advance(problem, run)
                 store.offer(run)
-                if progress is not False:
+                if notice:
                     notice.offer(run)
         except OutOfBudget:
             pass
