@@ -21,6 +21,9 @@ def _unrounded(data: object) -> object:
 
     Times such as 2459000.3 lose their fraction as they are made into an array, before any trace.
     """
+    if isinstance(data, np.ndarray) and data.dtype != np.float32:
+        # While its float64 view of an array lives, JAX 0.10 hands that to float32 code too.
+        return np.array(data)
     if getattr(data, "dtype", None) != np.float32 or np.size(data) < 2:  # type: ignore[arg-type]
         return data
     values = np.asarray(data)

@@ -90,6 +90,7 @@ class Notice:
 
     def __exit__(self, *_: object) -> None:
         self._timer.cancel()
+        del self._timer  # which refers back to the run, and would keep its arrays alive
 
     def offer(self, run: Run) -> None:
         problem, seconds, self._run = self._problem, time.monotonic() - self._began, run

@@ -8,6 +8,9 @@ import numpy as np
 import pytest
 
 import rcadjax
+from rcadjax.density.oracle import as_density
+from rcadjax.density.positions import Layout
+from rcadjax.density.precision import in_float64
 from tests.helpers import assert_moments, evolve
 
 RNG = np.random.default_rng(0)
@@ -103,3 +106,11 @@ def test_a_host_model_works_in_float64_with_x64_off(mean, sd, start, shown):
     assert abs(float(row.split()[1]) - result.draws.mean()) < sd / 100
     with pytest.raises(ValueError, match="jax_enable_x64"):
         evolve(result.sampler, result.positions, 1)
+
+
+def test_the_float64_check_leaves_the_users_arrays_fit_for_float32():
+    times = np.linspace(0, 4, 20)
+    model = as_density(lambda x: jnp.sum(x[0] * times))
+    check = in_float64(model, Layout.of(np.ones(2, np.float32)))
+    assert check(np.ones((1, 2))) == pytest.approx(40)
+    assert (jnp.ones(()) * times).dtype == np.float32
