@@ -1,5 +1,6 @@
 """The outermost part of every frame: a shift, a linear map, and then the bounds."""
 
+import dataclasses
 from types import ModuleType
 
 import jax
@@ -41,6 +42,10 @@ class Affine:
         with jax.default_matmul_precision("highest"):
             return linear.stretch(y, self.axes)
 
+    def unturned(self) -> "Affine":
+        """The frame that only centres and scales each parameter."""
+        return dataclasses.replace(self, axes=linear.spread(self.axes))
+
     def axis(self, index: AnyArray) -> AnyArray:
         """The stretched unit vector of one coordinate."""
         return linear.rows(self.axes, index)
@@ -56,6 +61,9 @@ class Affine:
     def position(self, y: AnyArray, xp: ModuleType = jnp) -> AnyArray:
         return self.place(self.stretch(y), xp)[0]
 
-    def whiten(self, x: Array) -> Array:
+    def shrink(self, stretched: Array) -> Array:
         with jax.default_matmul_precision("highest"):
-            return linear.shrink(self.bounds.unconstrain(x, jnp) - self.centre, self.axes)
+            return linear.shrink(stretched, self.axes)
+
+    def whiten(self, x: Array) -> Array:
+        return self.shrink(self.bounds.unconstrain(x, jnp) - self.centre)

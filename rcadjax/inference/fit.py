@@ -32,7 +32,7 @@ from rcadjax.inference.adapt import odds
 from rcadjax.inference.adapt.rounds import Progress, Rounds, Schedule
 from rcadjax.inference.checks import evidence, verdict
 from rcadjax.inference.checks.case import Case
-from rcadjax.inference.problem import float64, priors, roughness
+from rcadjax.inference.problem import arguments, float64, priors, roughness
 from rcadjax.inference.problem.problem import FEWEST_LEARNERS
 from rcadjax.inference.problem.rows import evaluate_rows, own_values
 from rcadjax.inference.problem.space import read_space
@@ -42,6 +42,7 @@ from rcadjax.kernels.metropolis import Metropolis, in_one_order
 from rcadjax.kernels.random import key_words
 
 _AS_GOOD = 0.8 * inward.LEADING
+_CHEAP = 3e-7  # seconds for an evaluation
 
 
 @node
@@ -85,14 +86,16 @@ def fit(
         num_particles: the number of draws. Fewer than 256 cost as much as 256.
         bounds: as for `sample`. They cannot be traced.
         num_rounds: the work, which is the same for any data. Doubling it doubles the climbs, the
-            second search, the fits of the frame and the moves that are checked.
+            second search, the fits of the frame and the moves that are checked. From 16, a model
+            of up to about 1,000 operations also takes walks, which need no frame.
         prior: as for `sample`. NumPyro's parameters may be traced, but not their supports.
     """
     count = check_count("num_particles", num_particles)
     space = read_space(initial_position, bounds, prior)
     layout, rounds = space.layout, check_count("num_rounds", num_rounds)
-    schedule = Schedule(max(count, FEWEST_LEARNERS), layout.size, rounds)
     density = space.prior.added_to(as_density(logdensity), layout).bound(layout, first=True)
+    cheap = arguments.read_evaluation_time(None, density, layout, False) < _CHEAP
+    schedule = Schedule(max(count, FEWEST_LEARNERS), layout.size, rounds, cheap)
     work = functools.partial(_fit, layout, space.bounds, schedule, count)
     places = (rows.astype(layout.dtype) for rows in (space.start[0], space.quantiles))
     with reporting_failures(density):
@@ -156,16 +159,18 @@ def _search(
 def _cost(bounds: Bounds, schedule: Schedule) -> int:
     d, second = schedule.dimension, fixed_second.cost(schedule.components, schedule.batch)
     search = fixed.cost(d, schedule.legs) + symmetry.cost(d) * symmetry.is_possible(bounds) + second
-    return search + schedule.sweeps * schedule.particles + 2 * roughness.COST
+    return search + schedule.sweeps * schedule.particles * (1 + schedule.walk) + 2 * roughness.COST
 
 
 def _as_case(rounds: Rounds, end: Progress) -> Case:
     # The default of `sample` at 1000 particles, which is about the standard error of an sd.
     tolerance = 0.02 * math.sqrt(1000 / rounds.schedule.particles)
     x, values = end.particles.x[: rounds.schedule.watched], end.particles.value
-    time = end.window.typical_time(end.odds)
+    time = end.window.typical_time(end.odds, end.walk_jump)
     # A frame need not predict the tails if the cover serves the particles about as well.
     curved, leads = end.window.covered < _AS_GOOD, end.share > inward.LEADING
+    if rounds.schedule.walk:  # which is to be judged as in `sample`, by what the particles forget
+        curved = leads = jnp.zeros((), bool)
     judged = end.window, rounds.frame, x, values, time, end.odds[0]
     return Case(*judged, tolerance, tolerance, curved, MOST, leads)
 

@@ -1,5 +1,7 @@
 """The kernel that puts a Metropolis test after a proposal in a learned frame."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -7,6 +9,7 @@ from rcadjax.base import Array
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.oracle import Oracle
 from rcadjax.density.positions import Layout
+from rcadjax.frames.affine import Affine
 from rcadjax.frames.maps import Map, log_density
 from rcadjax.kernels.covering import covered
 from rcadjax.kernels.dynamics import Hamiltonian
@@ -23,6 +26,7 @@ from rcadjax.kernels.metropolis import (
 )
 from rcadjax.kernels.random import Purpose, Stream
 from rcadjax.kernels.state import State
+from rcadjax.kernels.walk import Walk
 
 
 class AdjustedKernel(Kernel):
@@ -43,13 +47,13 @@ class AdjustedKernel(Kernel):
         if self.test.labels is not None:
             level = self._value(y := self._arranged(y, self.frame.position(y)))
         if self.test.walk is not None:
-            y, level = self.test.walk.take(self._in_order, y, level, stream)
+            y, level = self._walked(self.test.walk, y, level, stream)
         warp = serving(self.warp, y, stream)
         z, log_slope = warp.inverse(y)
         proposal = self.propose(warp, z, stream, self.unpack(drawn)[0])
         if (cover := self.test.cover) is not None:
             proposal, log_slope, *_ = covered(cover, self.warp, (y, z, log_slope), proposal, stream)
-        value = self._in_order(proposal.y)
+        value = self._in_order(self.frame, proposal.y)
         accepted = proposal.uniform < proposal.acceptance(level - log_slope, value)
         y, level = jnp.where(accepted, proposal.y, y), jnp.where(accepted, value, level)
         if self.test.labels is not None:
@@ -91,8 +95,15 @@ class AdjustedKernel(Kernel):
     def _value(self, y: Array) -> Array:
         return self.sampler.density.value(self.layout, self.frame, y)
 
-    def _in_order(self, y: Array) -> Array:
-        return in_one_order(self.test.labels, self.frame.position(y), self._value(y))
+    def _in_order(self, frame: Affine, y: Array) -> Array:
+        value = self.sampler.density.value(self.layout, frame, y)
+        return in_one_order(self.test.labels, frame.position(y), value)
+
+    def _walked(self, walk: Walk, y: Array, level: Array, stream: Stream) -> tuple[Array, Array]:
+        plain, column = self.frame.unturned(), Stream(stream.key[None], stream.step)
+        w, values_at = self.frame.stretch(y) / plain.axes, functools.partial(self._in_order, plain)
+        w, levels = walk.take(jax.vmap(values_at, 1), w[:, None], level[None], column)
+        return self.frame.shrink(plain.stretch(w[:, 0])), levels[0]
 
     def _arranged(self, y: Array, like: Array) -> Array:
         labels = jax.tree.map(jnp.asarray, self.test.labels)

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import rcadjax
+from experiments.efficiency import cheap
 from tests.helpers import finish, quadratic, start_python, z_score
 
 LOG_TWO_PI, SEEDS = np.log(2 * np.pi), 24
@@ -205,3 +206,13 @@ def test_a_derivative_is_refused_with_a_remedy():
 def test_sample_under_jit_points_to_fit():
     with pytest.raises(TypeError, match=r"rcadjax\.fit"):
         jax.jit(lambda x: rcadjax.sample(0, quadratic, x))(np.zeros(2))
+
+
+@pytest.mark.study
+def test_a_cheap_model_walks_where_no_frame_or_cover_fits():
+    shape = cheap.student(14)
+    found = [rcadjax.fit(seed, shape.logdensity, shape.start, num_rounds=16) for seed in range(8)]
+    assert found[0].num_evaluations > 10**6
+    draws = np.concatenate([one.positions for one in found if one.converged])
+    assert len(draws) >= 6 * 256
+    assert shape.errors(draws).score < 4.5

@@ -14,6 +14,7 @@ from rcadjax.frames.bounds import Bounds
 from rcadjax.frames.maps import Marginals
 from rcadjax.frames.mixture import Component, Mixture
 from rcadjax.frames.triangular import FULL, Triangular
+from rcadjax.inference.adapt import flows
 from rcadjax.inference.search import second
 from rcadjax.kernels import covering, metropolis, walk
 from rcadjax.kernels.coordinates import Uniform
@@ -68,10 +69,11 @@ def mixed():
 
 def walking(**changes):
     """Its steps are lopsided, and the move after them is all but nothing."""
-    steps = np.random.default_rng(0).exponential(0.4, (64, 4)).astype(F32)
-    steps *= (np.arange(64) % 4 == 0)[:, None] == (np.arange(4) == 3)
+    rng = np.random.default_rng(0)
+    field = flows.Field(*np.array([[1, 0.4, 0.2], [0, 0.5, -0.3], [0.3, -0.4, 0]]), source=2)
+    tables = rng.exponential(0.4, (64, 3)), np.int32(8), field.over(rng.exponential(0.4, 16))
     odds = (np.arange(len(LADDER)) == len(LADDER) - 1).astype(F32)
-    test = metropolis.Metropolis(odds, walk.Walk(steps, np.asarray(8, np.int32)))
+    test = metropolis.Metropolis(odds, walk.Walk(*tables))
     return kernel(metropolis=test, **changes)
 
 
@@ -122,14 +124,25 @@ def test_invariance_fails_if_the_cover_draws_too_narrowly(monkeypatch):
     assert worst_error(np.asarray(end.position)) > 8
 
 
-@pytest.mark.parametrize("fault", ["no Jacobian", "forwards only"])
-@pytest.mark.slow
-def test_invariance_fails_for_a_walk_with_a_fault(fault, monkeypatch):
-    def faulty(y, step, backwards, moved=walk._moved):
-        new, log_slope = moved(y, step, backwards * (fault != "forwards only"))
-        return new, log_slope * (fault != "no Jacobian")
+def no_jacobian(flow, w, sign, moved=walk.Flows.moved):
+    return moved(flow, w, sign)[0], 0 * sign
 
-    monkeypatch.setattr(walk, "_moved", faulty)
+
+def forwards_only(flow, w, sign, moved=walk.Flows.moved):
+    return moved(flow, w, abs(sign))
+
+
+def driver_moves_too(flow, w, step):
+    return step[:, None] * jnp.exp(flow.rates[:, None] * w[flow.drivers][None] - w[:1])
+
+
+@pytest.mark.parametrize(
+    ("method", "faulty"),
+    [("moved", no_jacobian), ("moved", forwards_only), ("scaled", driver_moves_too)],
+)
+@pytest.mark.slow
+def test_invariance_fails_for_a_walk_with_a_fault(method, faulty, monkeypatch):
+    monkeypatch.setattr(walk.Flows, method, faulty)
     jax.clear_caches()
     end = evolve(walking(fd_step=None), exact_draws(50_000), 20)
     assert worst_error(np.asarray(end.position)) > 8

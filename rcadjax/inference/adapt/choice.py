@@ -9,7 +9,7 @@ import enum
 
 import numpy as np
 
-from rcadjax.inference.adapt import cost, covers, kernel
+from rcadjax.inference.adapt import cost, covers, kernel, walks
 from rcadjax.inference.adapt.state import Learning
 from rcadjax.inference.checks import mixing, verdict
 from rcadjax.inference.checks.case import Case
@@ -21,6 +21,8 @@ _FEWEST_SWEEPS = 400  # before giving up
 # A frame that has stopped gaining does not fit if so few independent proposals are accepted, once
 # every kind has had the sweeps to be tried; or if it has still not passed after many more.
 _POOR, _TRIED, _TOO_LONG = 0.35, 8, 100
+_SETTLING = 8  # sweeps, in which the particles change too fast for a walk's steps to last
+_SOON = 3  # times the sweeps so far, within which a forecast is worth waiting for
 _MOST_TRIES = 3  # of fits, each begun afresh
 _LAST_RESORT = 10  # times the cost so far, which walks may be expected to add rather than give up
 
@@ -69,7 +71,7 @@ def _with_frames(problem: Problem, now: Learning, case: Case, left: float) -> Ch
     if walking < spent:
         return Choice.FALL_BACK
     # A bad fit strands particles, which then spoil every later fit. Each try gets twice as long.
-    stranded = poor and left > _MOST_TRIES * now.age and not covers.is_needed(now)
+    stranded = poor and left > _SOON * now.age and not covers.is_needed(now)
     due = now.search.tries < _MOST_TRIES and now.age > 2 * _TRIED * 2**now.search.tries
     return Choice.TURN_TO_FITS if stranded and due else Choice.REFIT
 
@@ -77,17 +79,28 @@ def _with_frames(problem: Problem, now: Learning, case: Case, left: float) -> Ch
 def _with_walks(problem: Problem, now: Learning, case: Case) -> Choice:
     """Windows double in length, unless one looks like passing sooner."""
     sweeps = int(case.window.sweeps)
+    if now.age < _SETTLING:
+        return Choice.WALK if 2 * sweeps >= now.age else Choice.WAIT
     if not (mixing.is_due(case.window) and case.window.earlier_sweeps):
         return Choice.WAIT
     if now.search.way == Way.FIRST and verdict.first_failure(case) is None:
         return Choice.TURN_TO_FITS  # what is lacking lies where no particle walks
-    left = max(mixing.time_to_forget(case.window) - sweeps, sweeps)
+    found = mixing.forgetting(case.window)
+    needed = mixing.time_to_forget(found, sweeps)
+    left = max(needed - sweeps, sweeps)
     if now.search.way == Way.FIRST:
-        if cost.of_walking(problem, now.steps + left) > cost.of_fits(problem, now):
+        # Fits take far longer than usual where walks are slow, and early forecasts are gloomy.
+        stake = min(now.steps, max(now.steps, needed - sweeps) / _LAST_RESORT)
+        if cost.of_walking(problem, stake) > cost.of_fits(problem, now):
             return Choice.TURN_TO_FITS
     elif _has_run_long(problem, now, case) and now.age + left > 2 * _most_sweeps(problem):
         return Choice.GIVE_UP
-    return Choice.WAIT if 2 * sweeps < now.age or left < now.age else Choice.WALK
+    if needed < sweeps / 2:  # an early drift or stray would take long to fade from this window
+        return Choice.WALK
+    # Once the particles have settled, new steps would be no better.
+    patience = _SOON if found.drift.max() <= case.tolerance else 1
+    promising = left < patience * now.age and not len(walks.outliers(found))
+    return Choice.WAIT if 2 * sweeps < now.age or promising else Choice.WALK
 
 
 def choose(problem: Problem, now: Learning, case: Case, left: float) -> Choice:

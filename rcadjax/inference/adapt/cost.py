@@ -5,7 +5,6 @@ The constants were measured on two CPU cores. Only their rough sizes matter.
 
 from rcadjax.inference.adapt.state import Learning
 from rcadjax.inference.problem.problem import Problem
-from rcadjax.inference.search.inward import LEADING
 from rcadjax.inference.search.state import Way
 
 _SWEEP, _SWEEP_ENTRY = 0.008, 2e-7  # a sweep's return to Python, and each coordinate in it
@@ -15,7 +14,7 @@ _COMPILING_WALK, _COMPILING_SWEEP, _COMPILING_FIT = 1.0, 2.0, 6.0
 _FIT, _FIT_COORDINATE = 0.3, 0.02  # one fit of one frame
 _GROWTH = 0.5  # of a cover, beside evaluations that match a short window's
 _USUAL_FITS = 12  # in a run
-_BEST_TIME = 10  # moves of a walk for each coordinate in an autocorrelation time, on a Gaussian
+BEST_TIME = 10  # moves of a walk for each coordinate in an autocorrelation time, on a Gaussian
 _WINDOWS = 20  # autocorrelation times to settle, and then to pass
 FEWEST_SWEEPS = 8  # in which a new window passes
 _LONGEST_WAIT = 20  # sweeps. A first frame that needs more may be far too narrow somewhere
@@ -43,14 +42,14 @@ def is_short(problem: Problem, now: Learning) -> bool:
 
 
 def walk_length(problem: Problem) -> int:
-    """Twice as long as the rest of a sweep takes. Any longer, it would only delay the checks."""
-    return max(int(2 * _overhead(problem) / _step(problem)), problem.dimension)
+    """Twice as long as the rest of a sweep, or what lets a short window pass on a Gaussian."""
+    return max(int(2 * _overhead(problem) / _step(problem)), BEST_TIME * problem.dimension // 3)
 
 
 def walking_evaluations(problem: Problem, sweeps: float = 0) -> float:
     """Until the checks pass, given a forecast of the sweeps, or else at the least."""
     count = walk_length(problem)
-    sweeps = max(sweeps, _WINDOWS * max(_BEST_TIME * problem.dimension / count, 1))
+    sweeps = max(sweeps, _WINDOWS * max(BEST_TIME * problem.dimension / count, 1))
     return sweeps * (count + 2) * max(problem.num_particles, problem.num_learners)
 
 
@@ -72,7 +71,7 @@ def walks_first(problem: Problem, now: Learning) -> bool:
 
 def patience(problem: Problem, now: Learning, evaluations: int) -> float:
     """The sweeps that cost as much as the cheapest change would, with the window after it."""
-    if now.search.second.share > LEADING:  # its tails leave no place far too narrow
+    if now.search.second.leads:  # its tails leave no place far too narrow
         return min(2 * FEWEST_SWEEPS + _GROWTH / of_sweep(problem, evaluations), 2 * _LONGEST_WAIT)
     if now.is_fitted or now.search.way != Way.FIRST:
         return FEWEST_SWEEPS

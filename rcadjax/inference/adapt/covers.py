@@ -24,7 +24,7 @@ def is_needed(now: Learning) -> bool:
 def leads(now: Learning) -> bool:
     """Whether it serves so well that it alone need improve."""
     own, jumps = now.search.second, np.asarray(now.window.mean_jumps)
-    if own.cover is None or own.share <= inward.LEADING:
+    if own.cover is None or not own.leads:
         return False
     untried = now.window.sweeps < 2
     return len(own.cover.centres) < second.MOST_COMPONENTS and bool(untried or jumps[0] > _GOOD)

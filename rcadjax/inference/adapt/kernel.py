@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from rcadjax.ensemble.devices import platform
+from rcadjax.frames import axes as linear
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.cover import Cover
 from rcadjax.frames.maps import Identity, Map
@@ -14,7 +15,6 @@ from rcadjax.inference.adapt.state import Learning, Move
 from rcadjax.inference.checks.window import Window
 from rcadjax.inference.problem import roughness
 from rcadjax.inference.problem.problem import Problem
-from rcadjax.inference.search.inward import LEADING
 from rcadjax.inference.search.state import Search
 from rcadjax.kernels.coordinates import Uniform
 from rcadjax.kernels.dynamics import Hamiltonian
@@ -56,7 +56,7 @@ def build(
 def sampler(problem: Problem, now: Learning) -> Sampler:
     """Until it is fitted the warp is the identity, and leaving it out saves compiling it."""
     modes = now.modes if now.is_fitted else [mode.replace(warp=Identity()) for mode in now.modes]
-    alone = now.search.second.share > LEADING and not now.is_fitted  # it holds every mode
+    alone = now.search.second.leads and not now.is_fitted  # it holds every mode
     warp = Identity() if alone else mixture.warp(now.frame, modes)
     return build(problem, now.frame, warp, now.move, now.search, covers.for_kernel(now))
 
@@ -79,16 +79,18 @@ def reopen(problem: Problem, now: Learning) -> Learning:
 
 def _after_walk(problem: Problem, now: Learning, walk: Walk) -> Learning:
     """The loop carries only y and its value, so the model's outputs take one more evaluation."""
-    before, step = now.particles, np.int32(now.steps)
+    before, step, plain = now.particles, np.int32(now.steps), now.frame.unturned()
     task = sweep.Walking(
-        problem.density, now.frame, walk, now.search.labels, problem.root, step, problem.layout
+        problem.density, plain, walk, now.search.labels, problem.root, step, problem.layout
     )
-    y = problem.map(task, now.frame, (before.y, before.value), int(walk.count))
+    axes = now.frame.axes.astype(np.float64) / plain.axes
+    w = linear.stretch(np.asarray(before.y), axes).astype(problem.layout.dtype)
+    w = problem.map(task, plain, (w, before.value), int(walk.count))
+    y = linear.shrink(np.asarray(w), axes).astype(problem.layout.dtype)
     x, values, outputs = problem.evaluate_ensemble(now.frame, y)
     particles = sweep.Particles(x, y, np.where(np.isfinite(values), values, -np.inf))
-    jumps = np.fmin(((np.asarray(y) - np.asarray(before.y)) ** 2).mean(1) / 2, 1)
-    search = now.search.replace(walked=now.search.walked + int(walk.count) * len(jumps))
-    now = now.replace(search=search, walk_jump=float(jumps.mean()))
+    search = now.search.replace(walked=now.search.walked + int(walk.count) * len(y))
+    now = now.replace(search=search, walk_jump=float(sweep.walk_jump(np.asarray(before.y), y)))
     return now.replace(particles=problem.place(particles), outputs=outputs)
 
 

@@ -45,16 +45,17 @@ def as_case(problem: Problem, now: Learning) -> Case:
 
 
 def _follow_up(problem: Problem, now: Learning, decisive: bool = False) -> Learning:
-    """Look into the last sweep's surprises, always if the run is about to pass on it."""
+    """Look into the last sweep's surprises, always if the run is about to pass on it.
+
+    There are none where the frames are not meant to fit: a leading cover would grow there instead,
+    and a particle that walked there would come back, or else be followed up as an outlier.
+    """
     affordable = decisive or follow_up.is_affordable(problem, now.search)
-    if not affordable or covers.leads(now):  # which would grow there instead
+    if not affordable or covers.leads(now) or now.move.walk is not None:
         return now
     surprises = jax.device_get(now.window.surprises)
     y = surprises.y.astype(np.float64)[surprises.excess > follow_up.FAR_ABOVE]
     u = now.frame.centre + now.frame.stretch(y)
-    if now.move.walk is not None:  # which takes particles far beyond the frame, along any ridge
-        particles = now.u
-        u = u[[follow_up.is_apart(problem, point, particles, now.frame.axes) for point in u]]
     return now.replace(search=follow_up.follow(problem, now.search, u))
 
 
@@ -104,7 +105,9 @@ def advance(problem: Problem, now: Learning) -> Learning:
         case Choice.REFIT:
             return adapt(problem, now)
         case Choice.WALK:
-            return walks.retuned(problem, now)
+            if now.move.walk is not None:
+                now = walks.without_outliers(problem, now, case.window)
+            return walks.retuned(problem, now) if now.search.finished else now
         case Choice.TURN_TO_FITS:  # which grow best from the Laplace approximation outwards
             search = now.search.replace(steps=now.steps, way=Way.FITS, tries=now.search.tries + 1)
             return begin.begin(problem, search)

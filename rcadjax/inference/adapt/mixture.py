@@ -134,8 +134,8 @@ def unweighed(problem: Problem, now: Learning) -> str:
     spread = (upper - median) / 0.675
     plausible = np.exp(median + spread**2 - np.logaddexp.reduce(median + spread**2))
     seen = np.exp(log_shares[:, len(memory.values) :]).mean(1)
-    # Walks pass only once particles have come and gone, which weighs a mode that holds enough.
-    weighed = (now.move.walk is not None) & (seen * len(particles.y) > _FEWEST_HELD)
+    # Walks pass only once particles have come and gone, which weighs a mode that has held enough.
+    weighed = np.array([mode.walked_in > _FEWEST_HELD for mode in now.modes])
     if (~weighed & (spread > _POOR_FIT) & (plausible > 3 * seen + problem.tolerance / 4)).any():
         return (
             f"the frame of one of {len(now.modes)} modes fitted too badly to weigh it. Sample each "

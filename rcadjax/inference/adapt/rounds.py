@@ -19,7 +19,7 @@ from rcadjax.frames.memory import Memory
 from rcadjax.frames.mixture import Component
 from rcadjax.frames.regression import Data
 from rcadjax.frames.triangular import LEAN, Triangular, terms
-from rcadjax.inference.adapt import odds, sweep
+from rcadjax.inference.adapt import cost, flows, odds, sweep, walks
 from rcadjax.inference.adapt.frames import FRAMES
 from rcadjax.inference.adapt.frames.base import Cloud, Gaussian
 from rcadjax.inference.adapt.sweep import Particles
@@ -28,12 +28,15 @@ from rcadjax.inference.problem.problem import MOST_LEARNERS
 from rcadjax.inference.search import inward
 from rcadjax.inference.search.fixed import invert
 from rcadjax.inference.search.inward import LEADING, LEAST_SHARE
-from rcadjax.kernels.metropolis import Metropolis
+from rcadjax.kernels.metropolis import Metropolis, in_one_order
+from rcadjax.kernels.random import Stream
+from rcadjax.kernels.walk import Walk
 
 EvaluateRows = Callable[[Affine, Array], tuple[Array, Array]]  # to positions and their values
 
 _ROUNDS_REMEMBERED, _POINTS_PER_PARAMETER = 2, 3
 _FEW_PARAMETERS = 5
+_WALKING_ROUNDS = 16
 _COMPONENTS = 6  # for each round
 _TRIAL_STEPS = 2  # of Gauss-Newton, for each frame that is on trial
 
@@ -45,6 +48,13 @@ class Schedule:
     particles: int
     dimension: int
     rounds: int
+    cheap: bool  # whether an evaluation takes about as long as the rest of a walk's move
+
+    @property
+    def walk(self) -> int:
+        """Moves before each sweep, in place of a second search, if the window is long enough."""
+        wanted = self.cheap and self.rounds >= _WALKING_ROUNDS and not self.components
+        return cost.BEST_TIME * self.dimension * wanted
 
     @property
     def legs(self) -> int:
@@ -100,6 +110,8 @@ class Progress(NamedTuple):
     memory: Memory
     window: Window
     infinite: Array  # whether any move has met a log-density of +inf
+    steps: Array  # of the walk
+    walk_jump: Array
 
 
 def _lean(theta: Array) -> Triangular:
@@ -178,9 +190,30 @@ class Rounds:
             Memory(jnp.zeros((rows, d), dtype), jnp.zeros(rows, dtype), zero, zero),
             self.empty,
             jnp.zeros((), bool),
+            self._steps(y),
+            jnp.zeros((), dtype),
         )
 
+    def _steps(self, y: Array) -> Array:
+        rows, homes = self.schedule.walk and self.schedule.watched, np.zeros(len(y))
+        return jnp.asarray(walks.table(y, homes, np.random.default_rng(0), rows))
+
+    def _walked(self, now: Progress, step: Array) -> Progress:
+        def values_at(columns: Array) -> Array:
+            return in_one_order(self.test.labels, *self.evaluate(self.frame, columns.T))
+
+        before, scalings = (
+            now.particles,
+            flows.table([], now.steps.shape[1], np.random.default_rng(0)),
+        )
+        walk = Walk(now.steps, np.int32(self.schedule.walk), scalings)
+        stream = Stream(sweep.keys(self.root, len(before.y)), step)
+        columns, values = walk.take(values_at, before.y.T, before.value, stream)
+        after = Particles(self.frame.position(columns.T), columns.T, values)
+        return now._replace(particles=after, walk_jump=sweep.walk_jump(before.y, after.y))
+
     def _sweep(self, now: Progress, step: Array) -> Progress:
+        now = self._walked(now, step) if self.schedule.walk else now
         if cover := self.test.cover:
             cover = cover.replace(log_odds=cover.log_odds + jnp.log(now.share))
         test = Metropolis(now.odds, cover=cover)
@@ -214,4 +247,6 @@ class Rounds:
         tuned = jnp.where(
             share > LEADING, odds.FIRST.astype(share.dtype), odds.tuned(now.odds, now.window)
         )
-        return now._replace(odds=tuned, share=share, window=self.empty)
+        return now._replace(
+            odds=tuned, share=share, window=self.empty, steps=self._steps(now.particles.y)
+        )

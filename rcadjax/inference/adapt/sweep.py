@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from rcadjax import loops
-from rcadjax.base import AnyArray, Array, node, static
+from rcadjax.base import AnyArray, Array, namespace, node, static
 from rcadjax.density.oracle import Density
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble.blocks import Block
@@ -98,12 +98,15 @@ def _moves(
     return jax.vmap(one)(particles.y, particles.value, keys, drawn)
 
 
+def keys(root: Array, count: int) -> Array:
+    return derive_keys(root, jnp.arange(count, dtype=jnp.int32), Purpose.PARTICLE)
+
+
 def propose(
     test: Metropolis, warp: Map | Mixture, particles: Particles, root: Array, step: Array
 ) -> Moves:
-    keys = derive_keys(root, jnp.arange(len(particles.y), dtype=jnp.int32), Purpose.PARTICLE)
     each = functools.partial(propose_without_force, test, QUARTER_TURN)
-    return _moves(warp, test.cover, particles, keys, step, each)
+    return _moves(warp, test.cover, particles, keys(root, len(particles.y)), step, each)
 
 
 @node
@@ -123,7 +126,7 @@ class Trajectories:
 
 @node
 class Walking:
-    """A task that takes each particle on its walk, all in one loop. It returns their y."""
+    """A task that takes each particle on its walk, all in one loop. It takes and gives w."""
 
     density: Density
     frame: Affine
@@ -134,15 +137,18 @@ class Walking:
     layout: Layout = static()
 
     def __call__(self, block: Block) -> tuple[Array, None]:
-        def value_at(y: Array) -> Array:
-            value = self.density.value(self.layout, self.frame, y)
-            return in_one_order(self.labels, self.frame.position(y), value)
+        def value_at(w: Array) -> Array:
+            value = self.density.value(self.layout, self.frame, w)
+            return in_one_order(self.labels, self.frame.position(w), value)
 
-        def one(y: Array, value: Array, key: Array) -> Array:
-            return self.walk.take(value_at, y, value, Stream(key, self.step))[0]
+        stream = Stream(derive_keys(self.root, block.numbers, Purpose.PARTICLE), self.step)
+        w, values = block.inputs
+        return self.walk.take(jax.vmap(value_at, 1), w.T, values, stream)[0].T, None
 
-        keys = derive_keys(self.root, block.numbers, Purpose.PARTICLE)
-        return jax.vmap(one)(block.inputs[0], block.inputs[1], keys), None
+
+def walk_jump(before: AnyArray, after: AnyArray) -> AnyArray:
+    """The mean squared length of these moves in y, where an independent draw has about 1."""
+    return namespace(after).fmin(((after - before) ** 2).mean(1) / 2, 1).mean()
 
 
 def settle(

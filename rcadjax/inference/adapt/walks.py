@@ -1,18 +1,24 @@
 """Tune a walk, and a Gaussian frame to judge it in, from the particles alone."""
 
+import jax
 import numpy as np
 
+from rcadjax.base import AnyArray
 from rcadjax.frames import axes as linear
-from rcadjax.inference.adapt import cost, covers, kernel, mixture, refit
+from rcadjax.inference.adapt import cost, covers, flows, kernel, mixture, refit
 from rcadjax.inference.adapt.odds import FIRST
 from rcadjax.inference.adapt.state import Learning, Mode, Move
+from rcadjax.inference.checks import mixing
+from rcadjax.inference.checks.mixing import Forgetting
+from rcadjax.inference.checks.window import Window
 from rcadjax.inference.problem.problem import Problem
+from rcadjax.inference.search import follow_up
 from rcadjax.kernels.walk import Walk
 
-_ROWS = 4096
-_SCALINGS, _SINGLES = 0.1, 0.3  # shares of the steps: of all, and of the rest
-# Times a difference over sqrt(d), of which 1.7 is best on a Gaussian. Lengths are log-uniform.
-_LONGEST, _SHORTEST = 4.0, 0.13
+# Times a difference over sqrt(d), of which 1.7 is best on a Gaussian. The shortest free a particle
+# from a narrow place.
+_LONGEST = 3.0
+_FAR = 5.0  # sds, of a particle's mean over a window
 _PRIOR = 10  # particles that the present frame is worth
 
 
@@ -34,35 +40,63 @@ def _moment_frame(problem: Problem, mode: Mode, u: np.ndarray) -> Mode:
     return refit.unfitted(problem, centre, linear.aligned(linear.rescale(change, mode.axes)))
 
 
-def table(
-    u: np.ndarray, homes: np.ndarray, axes: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Differences between particles of one mode, whole or in a single parameter; and scalings."""
-    (count, d), order = u.shape, np.argsort(homes, kind="stable")
-    first = rng.integers(count, size=_ROWS)
+def table(w: AnyArray, homes: np.ndarray, rng: np.random.Generator, rows: int = 4096) -> AnyArray:
+    """Differences between particles of one mode, at many lengths."""
+    (count, d), order = w.shape, np.argsort(homes, kind="stable")
+    first = rng.integers(count, size=rows)
     low, high = (np.searchsorted(homes[order], homes[first], side) for side in ("left", "right"))
-    scaling, single, length = rng.random((3, _ROWS, 1))
-    chosen = np.arange(d) == rng.integers(d, size=(_ROWS, 1))
-    steps = u[first] - u[order[rng.integers(low, high)]]
-    steps = linear.shrink(steps * np.where(single < _SINGLES, chosen, d**-0.5), axes)
-    steps = np.hstack([steps * (scaling >= _SCALINGS), (scaling < _SCALINGS) * d**-0.5])
-    return steps * _LONGEST * (_SHORTEST / _LONGEST) ** length
+    sizes = _LONGEST * rng.random((rows, 1)) / d**0.5
+    return (w[first] - w[order[rng.integers(low, high)]]) * sizes.astype(w.dtype)
+
+
+def outliers(found: Forgetting) -> np.ndarray:
+    return np.flatnonzero(found.apart.max(1) > _FAR)
+
+
+def without_outliers(problem: Problem, now: Learning, window: Window) -> Learning:
+    """Look for a new mode where they are. If there is none, a few become copies of other particles.
+
+    Most were left in some narrow place by the first sweep, as Vrugt et al. (2009) found. If it has
+    mass, the next window shows others moving in.
+    """
+    if window.sweeps < cost.FEWEST_SWEEPS or not len(rows := outliers(mixing.forgetting(window))):
+        return now
+    now = now.replace(search=follow_up.follow(problem, now.search, now.u[rows]))
+    if not now.search.finished or len(rows) > problem.tolerance / 4 * problem.num_learners:
+        return now
+    kept = np.arange(len(now.particles.y))
+    kept[rows] = problem.rng(1).choice(np.delete(kept, rows), len(rows))
+    particles = problem.select(now.particles, kept)
+    return now.replace(particles=particles, outputs=now.outputs.select(kept))
 
 
 def retuned(problem: Problem, now: Learning) -> Learning:
-    """With new frames and steps, and a new window."""
+    """With new frames, steps and flows, and a new window."""
     valid = np.isfinite(now.particles.value)
     if valid.sum() < 2:
         return now
     now = covers.helping(problem, now)
     u, homes = now.u[valid], mixture.homes(problem, now)[valid]
-    odds = mixture.evened(np.bincount(homes, minlength=len(now.modes)) / len(homes))
+    counts = np.bincount(homes, minlength=len(now.modes))
+    odds, walked = mixture.evened(counts / len(homes)), counts * (now.move.walk is not None)
     modes = [
-        _moment_frame(problem, mode, u[homes == k]).replace(odds=float(odds[k]))
+        _moment_frame(problem, mode, u[homes == k]).replace(
+            odds=float(odds[k]), walked_in=max(mode.walked_in, int(walked[k]))
+        )
         for k, mode in enumerate(now.modes)
     ]
     now = refit.in_frames(problem, now, modes)
-    steps = table(u, homes, now.frame.axes, problem.rng()).astype(problem.layout.dtype)
-    walk = Walk(steps, np.asarray(cost.walk_length(problem), np.int32))
+    plain, rng = now.frame.unturned(), problem.rng()
+
+    def evaluate(w: np.ndarray) -> np.ndarray:
+        return problem.evaluate(plain.centre + plain.stretch(w)) - plain.offset
+
+    w, count = (u - plain.centre) / plain.axes, np.int32(cost.walk_length(problem))
+    with problem.exploring("Walks were being tuned at far points."):
+        found = list(flows.candidates(w[: problem.num_learners], evaluate, rng))
+    walk = jax.tree.map(
+        lambda leaf: np.asarray(leaf, problem.layout.dtype if leaf.dtype == float else None),
+        Walk(table(w, homes, rng), count, flows.table(found, problem.dimension, rng)),
+    )
     now = now.replace(move=Move(FIRST, walk=walk))
     return kernel.reopen(problem, now).replace(warm_up=problem.spent)

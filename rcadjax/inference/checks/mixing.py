@@ -103,7 +103,12 @@ class Forgetting(NamedTuple):
 
     memory: AnyArray
     drift: AnyArray  # between the earlier sweeps and the rest, in sds and beyond noise
-    strays: AnyArray  # how many particles have stayed apart from the rest
+    apart: AnyArray  # for each particle too: how far its mean lies from the others', in sds
+
+    @property
+    def strays(self) -> AnyArray:
+        """How many particles have stayed apart from the rest."""
+        return (self.apart > _STRAY * MOST_MEMORY**0.5).sum(0)
 
 
 def forgetting(window: Window) -> Forgetting:
@@ -112,9 +117,9 @@ def forgetting(window: Window) -> Forgetting:
     means, square = window.sums / window.sweeps, window.squares / window.sweeps
     recent = (window.sums - earlier_sums) / (window.sweeps - earlier_sweeps)
     sd = xp.sqrt(xp.maximum(square - means.mean(0) ** 2, 1e-12))
-    apart = xp.abs(means - means.mean(0)[None]) > _STRAY * MOST_MEMORY**0.5 * sd[None]
+    apart = xp.abs(means - means.mean(0)[None]) / sd[None]
     moved = (recent - earlier_sums / earlier_sweeps) / sd[None]
-    return Forgetting(memory(means, square), errors.excess(moved), apart.sum(0))
+    return Forgetting(memory(means, square), errors.excess(moved), apart)
 
 
 def is_due(window: Window) -> AnyArray:
@@ -123,10 +128,10 @@ def is_due(window: Window) -> AnyArray:
     return (sweeps >= _FIRST_MARK) & (sweeps >= _GROWTH * earlier)
 
 
-def time_to_forget(window: Window) -> float:
+def time_to_forget(found: Forgetting, sweeps: int) -> float:
     """The sweeps that a window would need. In a short one the memory saturates, near 1."""
-    share = min(float(forgetting(window).memory.max()), 0.99)
-    return share / (1 - share) * int(window.sweeps) / MOST_MEMORY
+    share = min(float(found.memory.max()), 0.99)
+    return share / (1 - share) * sweeps / MOST_MEMORY
 
 
 def autocorrelation_time(case: Case) -> float:

@@ -100,7 +100,7 @@ class Window(Replaceable):
         """The mean squared jump on each rung."""
         return self.jumps / (self.tried + 2)
 
-    def typical_time(self, odds: AnyArray, walked: float = 0.0) -> AnyArray:
+    def typical_time(self, odds: AnyArray, walked: AnyArray | float = 0.0) -> AnyArray:
         """In sweeps, with these odds of rungs, and the mean squared jump of a walk before each."""
         return 2 / (self.mean_jumps @ odds + walked + 1e-9)
 
@@ -132,7 +132,7 @@ def _powers(y: Array) -> Array:
 def features(y: Array, log_weight: Array) -> Array:
     """The log-weight, and each coordinate's position and distance, with their tails drawn in."""
     distance = jnp.log1p(y * y)
-    weight = jnp.clip(jnp.nan_to_num(log_weight), -1e3, 1e3)[:, None]
+    weight = jnp.arcsinh(jnp.clip(jnp.nan_to_num(log_weight), -1e3, 1e3))[:, None]
     return jnp.concatenate([weight, jnp.sign(y) * jnp.sqrt(distance), distance], axis=1)
 
 

@@ -21,7 +21,7 @@ from rcadjax.inference.search.inward import Pool
 from rcadjax.inference.search.state import Ascent, End, Peak, Search, Second, Wave
 from rcadjax.inference.unadjusted.chains import Chains, Sums
 from rcadjax.inference.unadjusted.state import Known, Measuring, Stretch
-from rcadjax.kernels.walk import Walk
+from rcadjax.kernels.walk import Flows, Walk
 from rcadjax.results.outcome import Evidence, Outcome, Point, Weighed
 from rcadjax.results.outputs import Outputs
 from rcadjax.storage.records import Kind
@@ -68,11 +68,14 @@ SCHEMA = {
         walked:walk_jump time drawn obstacle""",
     ),
     "affine": Kind(Affine, "centre axes offset"),
-    "mode": Kind(Mode, "centre axes warp odds family residual stalled next_trial has_had_hessians"),
+    "mode": Kind(
+        Mode, "centre axes warp odds family residual stalled next_trial has_had_hessians walked_in"
+    ),
     "triangular": Kind(Triangular, "theta pull limits"),
     "limits": Kind(Limits, "scale shape linear curve products knots pull mixing radial"),
     "move": Kind(Move, "odds kicks coordinates walk"),
-    "walk": Kind(Walk, "steps count"),
+    "walk": Kind(Walk, "steps count flows"),
+    "flows": Kind(Flows, "scales shears shifts sources drivers rates"),
     "particles": Kind(Particles, "x y value"),
     "memory": Kind(Memory, "points values count cursor"),
     "window": Kind(

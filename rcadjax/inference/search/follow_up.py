@@ -2,27 +2,16 @@
 
 import numpy as np
 
-from rcadjax.frames import axes as linear
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search import peaks, scouts
 from rcadjax.inference.search.state import Search
 
 FAR_ABOVE = 5.0  # in the log-density
 _SHARE = 0.05  # of all evaluations, which may be wasted on follow-ups before the verdict is due
-_NEIGHBOURS, _FEW = 16, 2
 
 
 def is_affordable(problem: Problem, search: Search) -> bool:
     return search.wasted <= _SHARE * (problem.spent - search.walked)
-
-
-def is_apart(problem: Problem, u: np.ndarray, particles: np.ndarray, axes: np.ndarray) -> bool:
-    """Whether valleys part a point from all but a few of the nearest particles."""
-    near = particles[np.argsort((linear.shrink(particles - u, axes) ** 2).sum(1))[:_NEIGHBOURS]]
-    with problem.exploring():
-        values = np.repeat(problem.evaluate(u[None]), len(near))
-        dips = peaks.dips(problem, np.tile(u, (len(near), 1)), values, near, [axes] * len(near))
-    return bool((dips <= peaks.VALLEY).sum() <= _FEW)
 
 
 def follow(problem: Problem, search: Search, u: np.ndarray) -> Search:

@@ -28,12 +28,12 @@ def _batch(problem: Problem, refining: bool = False) -> int:
     return inward.batch(problem.dimension) * (1 + refining)
 
 
-def _is_cheap(problem: Problem) -> bool:
+def is_cheap(problem: Problem) -> bool:
     return max(problem.evaluation_time, problem.scarcity) < _CHEAP
 
 
 def _is_first_choice(problem: Problem) -> bool:
-    return problem.method == "auto" and problem.dimension <= _FIRST[_is_cheap(problem)]
+    return problem.method == "auto" and problem.dimension <= _FIRST[is_cheap(problem)]
 
 
 def _usual_steps(problem: Problem) -> int:
@@ -41,7 +41,7 @@ def _usual_steps(problem: Problem) -> int:
 
 
 def _is_affordable(problem: Problem) -> bool:
-    return problem.dimension <= _AFFORDABLE[_is_cheap(problem)]
+    return problem.dimension <= _AFFORDABLE[is_cheap(problem)]
 
 
 def _normals(problem: Problem, batches: int, count: int, step: int = 0) -> np.ndarray:

@@ -9,7 +9,7 @@ from rcadjax.base import Replaceable
 from rcadjax.frames.cover import Cover
 from rcadjax.frames.labels import Labels
 from rcadjax.inference.search.climb import Climb
-from rcadjax.inference.search.inward import Pool
+from rcadjax.inference.search.inward import LEADING, Pool
 
 
 class Way(enum.StrEnum):
@@ -76,6 +76,11 @@ class Second(Replaceable):
     share: float = 0.0  # the cover's, of the independent proposals
     cover: Cover | None = None
     planned_for: int = 0  # the budget, if that cut it down
+
+    @property
+    def leads(self) -> bool:
+        """Whether the cover makes most of those proposals."""
+        return self.share > LEADING
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pytest
 
 import rcadjax
 from experiments import reliability
-from experiments.efficiency import cheap
+from experiments.efficiency import cheap, latent
 from experiments.efficiency.shape import COSTLY
 from rcadjax.inference.adapt import choice, cost, walks
 from tests.helpers import evolve, quadratic
@@ -77,8 +77,8 @@ def test_a_host_model_falls_back_on_walks_and_says_what_that_will_cost(monkeypat
     monkeypatch.setattr("rcadjax.inference.forecast._LONG", 0)
     result = rcadjax.sample(0, model, np.zeros(2), 256, evaluation_time=1, num_starts=1)
     early, later = caplog.messages
-    assert re.search("if a frame fits, and 204,800 more .* if none does", early)
-    assert re.search("at least 204,800 more .*, since no frame fits", later)
+    assert re.search("if a frame fits, and 136,533 more .* if none does", early)
+    assert re.search("at least 136,533 more .*, since no frame fits", later)
     assert result.converged
     assert result.num_evaluations == model.num_evaluations
     assert abs(result.positions.mean() + np.euler_gamma) < 4 * np.pi / (6 * 512) ** 0.5
@@ -86,9 +86,36 @@ def test_a_host_model_falls_back_on_walks_and_says_what_that_will_cost(monkeypat
 
 def test_steps_stay_within_a_mode():
     rng, homes = np.random.default_rng(0), np.arange(100) % 2
-    steps = walks.table(rng.normal(1e4 * homes[:, None], 1, (100, 3)), homes, np.eye(3), rng)
-    assert np.abs(steps).max() < 30
-    assert (steps[:, :-1].any(1) & (steps[:, -1] != 0)).sum() == 0  # or -step would not undo one
+    assert np.abs(walks.table(rng.normal(1e4 * homes[:, None], 1, (100, 3)), homes, rng)).max() < 30
+
+
+@pytest.mark.slow
+def test_a_random_walk_leaves_the_neck_that_its_climb_ends_in_and_fills_the_other():
+    shape = latent.random_walk()
+    result = rcadjax.sample(0, shape.logdensity, shape.start)
+    assert result.converged
+    assert shape.errors(result.positions).score < reliability.WRONG
+    assert abs(result.log_evidence - shape.log_evidence) < 4 * result.log_evidence_error
+
+
+@pytest.mark.parametrize("log_odds", [0, -30])
+@pytest.mark.slow
+def test_an_outlier_is_replaced_only_if_it_leads_to_no_mass(log_odds, monkeypatch):
+    def logdensity(x):
+        return jnp.logaddexp(SHAPE.logdensity(x), SHAPE.logdensity(x - 12) + log_odds)
+
+    def with_one_far(problem, now, retuned=walks.retuned):
+        if now.steps == 1:
+            y = np.array(now.particles.y)
+            y[0] = np.linalg.solve(now.frame.axes.T, 12 - now.frame.centre)
+            x, values, _ = problem.evaluate_ensemble(now.frame, y)
+            now = now.replace(particles=type(now.particles)(x, y, values))
+        return retuned(problem, now)
+
+    monkeypatch.setattr(walks, "retuned", with_one_far)
+    result = rcadjax.sample(0, logdensity, SHAPE.start, num_starts=1)
+    assert result.converged
+    assert abs((result.positions.mean(1) > 6).mean() - 0.5 * (log_odds == 0)) < 0.06
 
 
 def test_a_heavy_jax_model_counts_as_costlier(monkeypatch):
@@ -111,12 +138,12 @@ def test_a_bad_evaluation_time_is_named(bad):
         sample(evaluation_time=bad)
 
 
-@pytest.mark.parametrize("name", [*cheap.TARGETS, "basis"])
+@pytest.mark.parametrize("name", [*cheap.TARGETS, *latent.TARGETS])
 @pytest.mark.study
 def test_cheap_targets_at_the_defaults(name):
     (row,) = reliability.main(["--targets", name, "--seeds", "1"])
     assert (row["converged"], row["wrong"]) == (1, 0)
-    assert name == "basis" or row["evidence_miss"] < 0.1
+    assert name not in [*cheap.TARGETS, "random-walk"] or row["evidence_miss"] < 0.1
 
 
 @pytest.mark.slow
