@@ -3,7 +3,17 @@
 import pathlib
 
 from experiments import output
-from experiments.efficiency import chains, cheap, cold_start, per_sample, problems, race, shapes
+from experiments.efficiency import (
+    chains,
+    cheap,
+    cold_start,
+    growth,
+    per_sample,
+    problems,
+    race,
+    shapes,
+    warm_up,
+)
 from experiments.output import Row
 
 
@@ -11,11 +21,11 @@ def main(arguments: list[str] | None = None) -> tuple[list[Row], list[Row]]:
     parser = output.parser(__doc__)
     parser.add_argument("--posteriordb", type=pathlib.Path, help="a clone of stan-dev/posteriordb")
     parser.add_argument("--targets", nargs="+", help="by default, all")
-    sections = ["cheap", "cold", "warm"]
+    sections = ["cheap", "cold", "warm", "rcad", "growth"]
     parser.add_argument("--sections", nargs="+", choices=sections, default=sections)
     parser.add_argument("--seeds", type=int, default=3, help="of `sample`, on cheap targets")
     parser.add_argument("--only", default="", help="run the peers whose name holds this")
-    parser.add_argument("--d", type=int, help="another dimension for log-cosh and skewed")
+    parser.add_argument("--d", type=int, help="another dimension for log-cosh, skewed and RCAD")
     parser.add_argument("--length", type=float, default=8, help="in autocorrelation times")
     parser.add_argument("--seconds", type=float, default=150, help="a peer's limit from cold")
     options = parser.parse_args(arguments)
@@ -55,6 +65,16 @@ def main(arguments: list[str] | None = None) -> tuple[list[Row], list[Row]]:
         for name in names:
             second += per_sample.compare(name, warm[name](), peers, options.length)
         output.save(options.output, "efficiency", second)
+
+    if "rcad" in options.sections and not options.targets:
+        output.print_row(*warm_up.HEADER, header=True)
+        sizes = [options.d] if options.d else [30, 100, 1000]
+        output.save(options.output, "warm_up", [warm_up.row(d, s) for d in sizes for s in (1, 10)])
+
+    if "growth" in options.sections and not options.targets:
+        output.print_row(*growth.HEADER, header=True)
+        rows = [growth.row(name, n) for name in ("student", "boxed-funnel") for n in (1000, 10_000)]
+        output.save(options.output, "growth", rows)
     return first, second
 
 

@@ -2,7 +2,9 @@
 
 import multiprocessing
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import numpy as np
 
@@ -29,11 +31,14 @@ def _run(name: str, method: str, seed: int) -> list[float]:
     return [evaluations, took, shape.errors(x, weights).sd, miss, not finished]
 
 
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
 def row(name: str, method: str, seeds: int) -> Row:
     """The worst of each figure over the seeds."""
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        found = [pool.submit(_run, name, method, seed).result() for seed in range(seeds)]
+    found = [in_new_process(_run, name, method, seed) for seed in range(seeds)]
     evaluations, took, sd, miss, failed = np.max(found, axis=0).tolist()
     cells = f"{evaluations:,.0f}", f"{took:.1f}", f"{sd:.0%}", f"{miss:.2f}"
     output.print_row(name, method, *cells, "no" if failed else "yes")

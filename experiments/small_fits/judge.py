@@ -29,8 +29,10 @@ def _sample(seed: int, task: kinds.Task) -> tuple[Any, ...]:
     return found.converged, draws, found.num_evaluations, evidence, found.log_evidence_error
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _compiled(models: tuple[kinds.Model, ...], which: Any, seed: Any, data: Any, start: Any) -> Any:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled(
+    models: tuple[kinds.Model, ...], count: int, which: Any, seed: Any, data: Any, start: Any
+) -> Any:
     """Each box becomes the unit one, so that all models of one size share a program."""
 
     def at(model: kinds.Model, unit: Any) -> Any:
@@ -38,21 +40,27 @@ def _compiled(models: tuple[kinds.Model, ...], which: Any, seed: Any, data: Any,
         return model.logdensity(low + (high - low) * unit, data)
 
     each = [functools.partial(at, model) for model in models]
-    return rcadjax.fit(seed, lambda x: jax.lax.switch(which, each, x), start, bounds=(0, 1))
+    return rcadjax.fit(seed, lambda x: jax.lax.switch(which, each, x), start, count, (0, 1))
 
 
-def _fit(seed: int, task: kinds.Task) -> tuple[Any, ...]:
+def _fit(seed: int, task: kinds.Task, count: int = 256) -> tuple[Any, ...]:
     (low, high), d = task.model.bounds, len(task.start)
     group = kinds.UNSEEN if task.model.name in kinds.UNSEEN else kinds.TUNING
     names = [name for name, kind in group.items() if len(kind.ranges) == d]
     models = tuple(kinds.Model(name, log) for name in names for log in (False, True))
     start = (task.start - low) / (high - low)
-    found = jax.device_get(_compiled(models, models.index(task.model), seed, task.data, start))
+    found = jax.device_get(
+        _compiled(models, count, models.index(task.model), seed, task.data, start)
+    )
     draws = low + (high - low) * found.positions
     return found.converged, draws, found.num_evaluations, np.nan, np.nan
 
 
-METHODS = {"sample": _sample, "fit": _fit}
+METHODS = {
+    "sample": _sample,
+    "fit": _fit,
+    "large-fit": functools.partial(_fit, count=1000 * _DRAWS),
+}
 
 
 def rows(count: int, names: list[str], methods: list[str]) -> list[Row]:

@@ -12,7 +12,7 @@ from experiments import demo, inverse_problem, million, reliability
 from experiments.bench import __main__ as bench
 from experiments.bench import contenders
 from experiments.efficiency import __main__ as efficiency
-from experiments.efficiency import per_sample, shapes
+from experiments.efficiency import per_sample, shapes, warm_up
 from experiments.many_fits import __main__ as many_fits
 from experiments.paper import counterexample, error_curves, table1
 from experiments.posteriors import __main__ as posteriors
@@ -155,7 +155,7 @@ def test_random_fits_are_judged_against_their_grids(monkeypatch):
         return converged, 0.9 * draws + 0.1 * draws.mean(0), *rest
 
     monkeypatch.setitem(judge.METHODS, "fit", narrowed)
-    rows = reliability.main(["--fits", "2", "--kinds", "saturation"])
+    rows = reliability.main(["--fits", "2", "--kinds", "saturation", "--methods", "sample", "fit"])
     assert [(row["converged"], row["wrong"]) for row in rows] == [(2, 0), (2, 2)]
 
 
@@ -223,3 +223,8 @@ def test_both_lynx_hare_solvers_agree():
     models = posterior_models.lynx_hare(data), posterior_models.lynx_hare_scipy(data)
     start = {name: np.array(value) for name, value in models[0].start.items()}
     assert models[0].logdensity(start) == pytest.approx(models[1].logdensity(start), rel=1e-3)
+
+
+def test_rcad_as_a_warm_up_arrives_later_on_unlike_scales():
+    even, uneven = (warm_up.row(4, spread) for spread in (1, 5))
+    assert 0 < 3 * even["rcad"] < uneven["rcad"] < np.inf
