@@ -42,7 +42,8 @@ from rcadjax.kernels.metropolis import Metropolis, in_one_order
 from rcadjax.kernels.random import key_words
 
 _AS_GOOD = 0.8 * inward.LEADING
-_CHEAP = 3e-7  # seconds for an evaluation
+# Walks need a window long enough to forget in, and evaluations that take so few seconds.
+_LONG, _CHEAP = 16, 3e-7
 
 
 @node
@@ -94,8 +95,10 @@ def fit(
     space = read_space(initial_position, bounds, prior)
     layout, rounds = space.layout, check_count("num_rounds", num_rounds)
     density = space.prior.added_to(as_density(logdensity), layout).bound(layout, first=True)
-    cheap = arguments.read_evaluation_time(None, density, layout, False) < _CHEAP
-    schedule = Schedule(max(count, FEWEST_LEARNERS), layout.size, rounds, cheap)
+    walks = (
+        rounds >= _LONG and arguments.read_evaluation_time(None, density, layout, False) < _CHEAP
+    )
+    schedule = Schedule(max(count, FEWEST_LEARNERS), layout.size, rounds, walks)
     work = functools.partial(_fit, layout, space.bounds, schedule, count)
     places = (rows.astype(layout.dtype) for rows in (space.start[0], space.quantiles))
     with reporting_failures(density):

@@ -36,7 +36,6 @@ EvaluateRows = Callable[[Affine, Array], tuple[Array, Array]]  # to positions an
 
 _ROUNDS_REMEMBERED, _POINTS_PER_PARAMETER = 2, 3
 _FEW_PARAMETERS = 5
-_WALKING_ROUNDS = 16
 _COMPONENTS = 6  # for each round
 _TRIAL_STEPS = 2  # of Gauss-Newton, for each frame that is on trial
 
@@ -48,13 +47,12 @@ class Schedule:
     particles: int
     dimension: int
     rounds: int
-    cheap: bool  # whether an evaluation takes about as long as the rest of a walk's move
+    may_walk: bool
 
     @property
     def walk(self) -> int:
-        """Moves before each sweep, in place of a second search, if the window is long enough."""
-        wanted = self.cheap and self.rounds >= _WALKING_ROUNDS and not self.components
-        return cost.BEST_TIME * self.dimension * wanted
+        """Moves before each sweep, where there is no second search."""
+        return cost.BEST_TIME * self.dimension * (self.may_walk and not self.components)
 
     @property
     def legs(self) -> int:
@@ -202,10 +200,8 @@ class Rounds:
         def values_at(columns: Array) -> Array:
             return in_one_order(self.test.labels, *self.evaluate(self.frame, columns.T))
 
-        before, scalings = (
-            now.particles,
-            flows.table([], now.steps.shape[1], np.random.default_rng(0)),
-        )
+        before = now.particles
+        scalings = flows.table([], self.schedule.dimension, np.random.default_rng(0))
         walk = Walk(now.steps, np.int32(self.schedule.walk), scalings)
         stream = Stream(sweep.keys(self.root, len(before.y)), step)
         columns, values = walk.take(values_at, before.y.T, before.value, stream)
@@ -247,6 +243,5 @@ class Rounds:
         tuned = jnp.where(
             share > LEADING, odds.FIRST.astype(share.dtype), odds.tuned(now.odds, now.window)
         )
-        return now._replace(
-            odds=tuned, share=share, window=self.empty, steps=self._steps(now.particles.y)
-        )
+        steps = self._steps(now.particles.y)
+        return now._replace(odds=tuned, share=share, window=self.empty, steps=steps)
