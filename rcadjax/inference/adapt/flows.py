@@ -87,19 +87,27 @@ def drivers(w: np.ndarray, slopes: np.ndarray) -> Iterator[tuple[int, float]]:
         sizes = sizes - causes[:, driver::d] @ np.linalg.lstsq(causes[:, driver::d], sizes)[0]
 
 
-def fitted(points: Points, driver: int) -> Field:
-    """The source is the parameter that best explains what a field with no shears leaves."""
+def fitted(points: Points, driver: int, anchor: int | None = None) -> Field:
+    """The source is the parameter whose shears promise most, or an `anchor`, which stays still.
+
+    The driver as its own anchor gives no shears.
+    """
     w, weights, others = points.w, points.weights[:, None], 1 - np.eye(points.w.shape[1])
-    slopes = points.slopes * weights
+    slopes, free = (
+        points.slopes * weights,
+        others[driver] * others[anchor if anchor is not None else driver],
+    )
 
     def solved(source: int, sheared: np.ndarray) -> Field:
         parts = slopes, w * slopes + weights, w[:, [source]] * slopes * sheared
-        terms = np.hstack([part * others[driver] for part in parts])
+        terms = np.hstack([part * free for part in parts])
         gram = terms.T @ terms
         gram += np.diag(_RIDGE + 1e-12 * np.diag(gram))
         shifts, rates, shears = np.linalg.solve(gram, -terms.T @ slopes[:, driver]).reshape(3, -1)
         return Field(shifts + 1 - others[driver], rates, shears, source, driver)
 
+    if anchor is not None:
+        return solved(anchor, others[anchor] * (anchor != driver))
     left = points.weights * solved(0, 0 * others[0]).change(points)
     promise = ((w.T * left) @ slopes) ** 2 / (w.T**2 @ slopes**2 + 1e-30)
     source = int((promise * others @ others[driver]).argmax())
@@ -117,13 +125,20 @@ def _walls(w: np.ndarray, evaluate: Evaluate) -> Iterator[tuple[int, float]]:
         yield int(driver), depths[way, rung + 1]
 
 
-def _in_neck(w: np.ndarray, driver: int, depth: float, evaluate: Evaluate) -> Field | None:
-    """From points on a wall. It is a neck's if a field conserves the mass there by shrinking."""
+def _in_neck(w: np.ndarray, bulk: Field, depth: float, evaluate: Evaluate) -> Field | None:
+    """From points on a wall. It is a neck's if a field conserves the mass there by shrinking.
+
+    A hierarchy may be shrunk about its mean, or together with it. Only the first leads out of the
+    neck, so the source of the `bulk` field is held still if it can be.
+    """
     far = _measured(w, evaluate)
-    steepness = np.abs(far.slopes[:, driver])
-    field = fitted(far._replace(weights=1 / np.hypot(1, steepness / _STEEPEST)), driver)
-    conserves = np.sum(np.abs(field.change(far)) < steepness / 100) > len(w) / 2
-    return field if conserves and -depth * field.rates.sum() > np.log(_FALL) / 4 else None
+    steepness = np.abs(far.slopes[:, bulk.driver])
+    far = far._replace(weights=1 / np.hypot(1, steepness / _STEEPEST))
+    for field in (fitted(far, bulk.driver, anchor) for anchor in (bulk.source, bulk.driver)):
+        conserves = np.sum(np.abs(field.change(far)) < steepness / 1000) > len(w) / 2
+        if conserves and -depth * field.rates.sum() > np.log(_FALL) / 4:
+            return field
+    return None
 
 
 def candidates(
@@ -149,7 +164,7 @@ def candidates(
     for driver, depth in _walls(rng.normal(np.median(w, 0), 0.5, (3, d)), evaluate):
         outermost = points.rows((depth * w[:, [driver]]).argmax(0))
         centre = np.where(np.arange(d) == driver, np.median(w[:, driver]) + depth, outermost.w)
-        if field := _in_neck(rng.normal(centre, scatters), driver, depth, evaluate):
+        if field := _in_neck(rng.normal(centre, scatters), fitted(points, driver), depth, evaluate):
             yield judged(field, outermost, max(influences.get(driver, 0), 1))
 
 

@@ -23,11 +23,11 @@ _PRIOR = 10  # particles that the present frame is worth
 
 
 def _moment_frame(problem: Problem, mode: Mode, u: np.ndarray) -> Mode:
-    """The Gaussian of these particles, drawn towards the present one as far as they are too few."""
+    """The Gaussian of their bulk, drawn towards the present one as far as they are too few."""
     y, d = linear.shrink(u - mode.centre, mode.axes), problem.dimension
     if len(y) < 2:
         return refit.unfitted(problem, mode.centre, mode.axes)
-    trust = len(y) / (len(y) + _PRIOR)
+    y, trust = linear.bulk(y), len(y) / (len(y) + _PRIOR)
     change = scale = np.sqrt(trust * y.var(0) + 1 - trust)
     if mode.axes.ndim == 2:
         scores = (y - y.mean(0)) / scale

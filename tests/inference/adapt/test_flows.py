@@ -47,6 +47,18 @@ def test_a_neck_is_found_before_any_particle_is_in_it():
     np.testing.assert_allclose(neck.rates[1:], 0.5, atol=1e-3)
 
 
+def test_a_hierarchy_is_scaled_about_its_mean():
+    def hierarchy(x):
+        return funnel(np.c_[x[:, :1], x[:, 2:] - x[:, 1:2] + DATA]) - x[:, 1] ** 2 / 2
+
+    z = RNG.standard_normal((1000, 7))
+    *_, neck = found(
+        hierarchy, np.c_[2 * z[:, 0], z[:, 1], z[:, 1:2] + z[:, 2:] * np.exp(z[:, :1])]
+    )
+    assert (neck.driver, neck.source, neck.rates[1]) == (0, 1, 0)
+    np.testing.assert_allclose([neck.rates[2:], -neck.shears[2:]], 0.5, atol=1e-3)
+
+
 def test_a_banana_is_sheared():
     z = RNG.standard_normal((1000, 4))
     z[:, 1] += 2 * z[:, 0] ** 2
