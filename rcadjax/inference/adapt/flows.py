@@ -93,10 +93,8 @@ def fitted(points: Points, driver: int, anchor: int | None = None) -> Field:
     The driver as its own anchor gives no shears.
     """
     w, weights, others = points.w, points.weights[:, None], 1 - np.eye(points.w.shape[1])
-    slopes, free = (
-        points.slopes * weights,
-        others[driver] * others[anchor if anchor is not None else driver],
-    )
+    slopes = points.slopes * weights
+    free = others[driver] * others[driver if anchor is None else anchor]
 
     def solved(source: int, sheared: np.ndarray) -> Field:
         parts = slopes, w * slopes + weights, w[:, [source]] * slopes * sheared
