@@ -31,7 +31,7 @@ def _by_rcad(logdensity: Any, sds: np.ndarray) -> tuple[float, float]:
             square = np.mean((ensemble.position / sds) ** 2)
         later, _ = rcadjax.run(sampler, ensemble, look * stride)
         if square <= 2 and np.mean((later.position / sds) ** 2) <= 2:
-            scales = np.mean(np.square(ensemble.state.memory), 0) ** -0.5
+            scales = np.mean(np.asarray(ensemble.state.memory) ** 2, 0) ** -0.5
             worst = np.exp(np.abs(np.log(scales / sds)).max())
             found.append((2 * _PARTICLES * (d + look * stride), float(worst)))
     return min(found, default=(np.inf, np.nan))

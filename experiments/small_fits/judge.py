@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -56,7 +57,7 @@ def _fit(seed: int, task: kinds.Task, count: int = 256) -> tuple[Any, ...]:
     return found.converged, draws, found.num_evaluations, np.nan, np.nan
 
 
-METHODS = {
+METHODS: dict[str, Callable[[int, kinds.Task], tuple[Any, ...]]] = {
     "sample": _sample,
     "fit": _fit,
     "large-fit": functools.partial(_fit, count=1000 * _DRAWS),
