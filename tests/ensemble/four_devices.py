@@ -52,10 +52,10 @@ def skewed(x):
     return jnp.sum(x - jnp.exp(x)), jnp.exp(x)
 
 
-for seconds in (1, None):  # by fits, and by walks
+for seconds in (1, None):  # by fits, and by walks, with too many coordinates for a cover
     with mock.patch.object(refit, "refit", wraps=refit.refit) as spy:
-        result = rcadjax.sample(0, skewed, np.ones(4), has_aux=True, evaluation_time=seconds)
-    assert spy.called == bool(seconds)
+        result = rcadjax.sample(0, skewed, np.ones(13), has_aux=True, evaluation_time=seconds)
+    assert spy.called == bool(seconds) == (result.sampler.metropolis.walk is None)
     assert_moments(result, -np.euler_gamma, np.pi / 6**0.5)
     np.testing.assert_allclose(result.aux, np.exp(result.draws), rtol=1e-5)
 print("agreed")
