@@ -5,8 +5,12 @@ import pytest
 
 from rcadjax.inference.adapt import flows
 
-RNG = np.random.default_rng(0)
 DATA = np.array([2.0, -1, 0.5, 1, 3])
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
 
 
 def funnel(x):
@@ -21,9 +25,9 @@ def banana(x):
 
 def found(logdensity, draws):
     """The fields, fitted to scaled draws as a walk's are, and put back in the model's units."""
-    sd = draws.std(0)
+    sd, rng = draws.std(0), np.random.default_rng(1)
     with np.errstate(all="ignore"):
-        fields = [f for f, *_ in flows.candidates(draws / sd, lambda w: logdensity(w * sd), RNG)]
+        fields = [f for f, *_ in flows.candidates(draws / sd, lambda w: logdensity(w * sd), rng)]
     return [
         flows.Field(
             *np.array([f.shifts * sd, f.rates, f.shears * sd / sd[f.source]]) / sd[f.driver], *f[3:]
@@ -32,8 +36,8 @@ def found(logdensity, draws):
     ]
 
 
-def test_a_funnel_is_scaled_about_its_neck():
-    z = RNG.standard_normal((1000, 6))
+def test_a_funnel_is_scaled_about_its_neck(rng):
+    z = rng.standard_normal((1000, 6))
     bulk, *_, neck = found(funnel, np.c_[2 * z[:, 0], DATA + z[:, 1:] * np.exp(z[:, :1])])
     for field, slack in ((bulk, 0.1), (neck, 1e-3)):
         assert field.driver == 0
@@ -41,17 +45,17 @@ def test_a_funnel_is_scaled_about_its_neck():
         np.testing.assert_allclose(-field.shifts[1:] / field.rates[1:], DATA, atol=slack)
 
 
-def test_a_neck_is_found_before_any_particle_is_in_it():
-    *_, neck = found(funnel, RNG.normal(np.r_[1, DATA], [0.1, *[1.6] * 5], (1000, 6)))
+def test_a_neck_is_found_before_any_particle_is_in_it(rng):
+    *_, neck = found(funnel, rng.normal(np.r_[1, DATA], [0.1, *[1.6] * 5], (1000, 6)))
     np.testing.assert_allclose(-neck.shifts[1:] / neck.rates[1:], DATA, atol=1e-3)
     np.testing.assert_allclose(neck.rates[1:], 0.5, atol=1e-3)
 
 
-def test_a_hierarchy_is_scaled_about_its_mean():
+def test_a_hierarchy_is_scaled_about_its_mean(rng):
     def hierarchy(x):
         return funnel(np.c_[x[:, :1], x[:, 2:] - x[:, 1:2] + DATA]) - x[:, 1] ** 2 / 2
 
-    z = RNG.standard_normal((1000, 7))
+    z = rng.standard_normal((1000, 7))
     *_, neck = found(
         hierarchy, np.c_[2 * z[:, 0], z[:, 1], z[:, 1:2] + z[:, 2:] * np.exp(z[:, :1])]
     )
@@ -59,8 +63,8 @@ def test_a_hierarchy_is_scaled_about_its_mean():
     np.testing.assert_allclose([neck.rates[2:], -neck.shears[2:]], 0.5, atol=1e-3)
 
 
-def test_a_banana_is_sheared():
-    z = RNG.standard_normal((1000, 4))
+def test_a_banana_is_sheared(rng):
+    z = rng.standard_normal((1000, 4))
     z[:, 1] += 2 * z[:, 0] ** 2
     (field,) = [field for field in found(banana, z) if field.driver == 0]
     assert field.source == 0
@@ -68,13 +72,13 @@ def test_a_banana_is_sheared():
 
 
 @pytest.mark.parametrize("logdensity", [lambda x: -(x**2).sum(1) / 2, lambda x: 0 * x[:, 0]])
-def test_nothing_is_found_where_nothing_sets_a_width(logdensity):
-    assert not found(logdensity, RNG.standard_normal((1000, 6)))
+def test_nothing_is_found_where_nothing_sets_a_width(logdensity, rng):
+    assert not found(logdensity, rng.standard_normal((1000, 6)))
 
 
-def test_a_map_follows_its_field_and_its_inverse_undoes_it():
+def test_a_map_follows_its_field_and_its_inverse_undoes_it(rng):
     field = flows.Field(*np.array([[1, 0.4, 0.2], [0, 0.5, -0.3], [0.3, -0.4, 0]]), source=2)
-    start = end = RNG.standard_normal((3, 2))
+    start = end = rng.standard_normal((3, 2))
     for _ in range(10_000):
         shifts, rates, shears = (row[:, None] for row in field[:3])
         end = end + 1e-4 * (shifts + rates * end + shears * end[2])
