@@ -138,7 +138,7 @@ def test_a_bad_evaluation_time_is_named(bad):
         sample(evaluation_time=bad)
 
 
-@pytest.mark.parametrize("name", [*cheap.TARGETS, *latent.TARGETS])
+@pytest.mark.parametrize("name", [*cheap.TARGETS, "random-walk", "volatility", "basis"])
 @pytest.mark.study
 def test_cheap_targets_at_the_defaults(name):
     (row,) = reliability.main(["--targets", name, "--seeds", "1"])
