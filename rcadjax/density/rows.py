@@ -4,9 +4,11 @@ import functools
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from rcadjax.base import Array, PyTree
+from rcadjax.base import Array
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.host.calls import Answer, Request, invalid, join
 from rcadjax.density.positions import Layout
@@ -14,15 +16,33 @@ from rcadjax.density.positions import Layout
 _SMALL_BATCH, _LARGE_BATCH = 16, 256
 
 
-@functools.partial(jax.jit, static_argnames="layout")
-def _values(density: DeviceDensity, x: Array, layout: Layout) -> tuple[Array, PyTree]:
-    return jax.vmap(density.with_aux)(layout.unflatten(x))
+@functools.partial(jax.jit, static_argnames=("layout", "with_aux"))
+def _whole(density: DeviceDensity, x: Array, layout: Layout, with_aux: bool) -> Answer:
+    values, aux = jax.vmap(density.with_aux)(layout.unflatten(x))
+    return Answer(values, aux if with_aux else None)
+
+
+@functools.partial(jax.jit, static_argnames=("layout", "with_aux"))
+def _first(density: DeviceDensity, x: Array, count: int, layout: Layout, with_aux: bool) -> Answer:
+    """At only `count` of the rows, so that one program serves any number and wastes none."""
+    evaluate = functools.partial(_whole, density, layout=layout, with_aux=with_aux)
+
+    def batch(size: int, number: Array, found: Answer) -> Answer:
+        new = evaluate(lax.dynamic_slice_in_dim(x, number * size, size))
+        write = functools.partial(
+            lax.dynamic_update_slice_in_dim, start_index=number * size, axis=0
+        )
+        return jax.tree.map(write, found, new)
+
+    found = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, x))
+    found = lax.fori_loop(0, count // _SMALL_BATCH, functools.partial(batch, _SMALL_BATCH), found)
+    return lax.fori_loop(count - count % _SMALL_BATCH, count, functools.partial(batch, 1), found)
 
 
 def _forgiving(evaluate: Callable[[np.ndarray], Answer], points: np.ndarray) -> Answer:
     """With NaN where the model raises. A batch that fails is split."""
     try:
-        return jax.device_get(evaluate(points))
+        return evaluate(points)
     except Exception:
         if len(points) == 1:
             return invalid(1)
@@ -31,17 +51,16 @@ def _forgiving(evaluate: Callable[[np.ndarray], Answer], points: np.ndarray) -> 
 
 
 def answer_on_device(density: DeviceDensity, request: Request) -> Answer:
-    """Rows go in batches of three sizes, so that there are only three programs to compile."""
-    count = len(request.points)
-    small = count - count % _SMALL_BATCH
-    large = count - count % _LARGE_BATCH if count > 4 * _LARGE_BATCH else 0
-    edges = [*range(0, large, _LARGE_BATCH), *range(large, small, _SMALL_BATCH)]
-    parts = np.split(request.points, [*edges, *range(small, count)][1:])
+    """Most runs need only one program. A lone `aux` may be too large to make room for more."""
+    settings, large = (request.layout, request.with_aux), len(request.points) > 4 * _LARGE_BATCH
 
     def evaluate(x: np.ndarray) -> Answer:
-        values, aux = _values(density, x, request.layout)
-        return Answer(values, aux if request.with_aux else None)
+        if (large and len(x) == _LARGE_BATCH) or (request.with_aux and len(x) == 1):
+            return jax.device_get(_whole(density, x, *settings))
+        rows = np.zeros((_LARGE_BATCH, x.shape[1]), x.dtype)
+        rows[: len(x)] = x
+        found = _first(density, rows, len(x), *settings)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(x)], found)
 
-    if request.lenient:
-        return join([_forgiving(evaluate, part) for part in parts])
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *map(evaluate, parts))
+    parts = np.split(request.points, range(_LARGE_BATCH, len(request.points), _LARGE_BATCH))
+    return join([_forgiving(evaluate, x) if request.lenient else evaluate(x) for x in parts])

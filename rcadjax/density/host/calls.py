@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rcadjax.base import PyTree
+from rcadjax.base import AnyArray, PyTree
 from rcadjax.density.device import as_pair, as_scalar
 from rcadjax.density.named import adopt, as_pandas
 from rcadjax.density.positions import Layout
@@ -40,7 +40,7 @@ class Request(NamedTuple):
 
 
 class Answer(NamedTuple):
-    values: np.ndarray
+    values: AnyArray
     aux: PyTree = None  # with a leading axis; None if not asked for, or if no value is finite
 
 
