@@ -74,6 +74,6 @@ def patience(problem: Problem, now: Learning, evaluations: int) -> float:
     if now.search.second.leads:  # its tails leave no place far too narrow
         return min(2 * FEWEST_SWEEPS + _GROWTH / of_sweep(problem, evaluations), 2 * _LONGEST_WAIT)
     if now.is_fitted or now.search.way != Way.FIRST:
-        return FEWEST_SWEEPS
+        return _LONGEST_WAIT if now.stalled else FEWEST_SWEEPS  # a like fit has a like window
     change = _COMPILING_WALK if walks_first(problem, now) else of_fits(problem, now, 1)
     return min(FEWEST_SWEEPS + change / of_sweep(problem, evaluations), _LONGEST_WAIT)

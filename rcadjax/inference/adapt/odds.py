@@ -12,11 +12,14 @@ _FEWEST_INDEPENDENT = 0.15  # the checks need their weights
 _IS_INDEPENDENT = np.arange(len(LADDER)) == 0
 
 
-def with_floor(preference: AnyArray) -> AnyArray:
-    return _FLOOR + (1 - _FLOOR * len(LADDER)) * preference / preference.sum()
+def with_floor(preference: AnyArray, accepted: AnyArray = 0.0) -> AnyArray:
+    """The other moves serve only the share that would not have `accepted` an independent one."""
+    odds = _FLOOR + (1 - _FLOOR * len(LADDER)) * preference / preference.sum()
+    return accepted * _IS_INDEPENDENT + (1 - accepted) * odds
 
 
-FIRST, EVEN = with_floor(_IS_INDEPENDENT), with_floor(np.ones(len(LADDER)))
+FIRST, EVEN = with_floor(_IS_INDEPENDENT, 0.5), with_floor(np.ones(len(LADDER)))
+LOCAL = ~_IS_INDEPENDENT / (len(LADDER) - 1)
 
 
 def tuned(odds: AnyArray, window: Window, with_force: bool = False) -> AnyArray:
@@ -27,7 +30,7 @@ def tuned(odds: AnyArray, window: Window, with_force: bool = False) -> AnyArray:
         least = xp.where(_IS_INDEPENDENT, _FEWEST_INDEPENDENT * preference.sum(), 0)
         preference = xp.maximum(preference, least)
     preference = xp.where(jumps.max() > 0, preference, 1 / LADDER.astype(jumps.dtype))
-    return xp.where(window.tried.any(), with_floor(preference), odds)
+    return xp.where(window.tried.any(), with_floor(preference, jumps[0] * (not with_force)), odds)
 
 
 def covering(window: Window) -> AnyArray:

@@ -152,7 +152,7 @@ def _next_wave(problem: Problem, search: Search) -> int:
 
 
 def _wave(problem: Problem, search: Search, count: int) -> Search:
-    pool = None if search.starts else search.second.pool
+    pool = None if search.quiet else search.second.pool  # each new mode ranks its points afresh
     kinds = scatter.kinds(problem, search.peaks, not search.starts, pool)
     kinds = [(peaks.folded(problem, search, u), share) for u, share in kinds]
     # A wave that cannot fit takes a third of what is spare, since its climbs may run long.
