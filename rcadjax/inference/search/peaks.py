@@ -122,7 +122,8 @@ def admit(problem: Problem, search: Search, u: np.ndarray, value: float) -> Sear
         while not isinstance(peak := ascent.advance(problem, now), Peak):
             now = peak
     except Unconverged as fault:
-        if now.climb.value > max(one.height for one in search.peaks):
+        spike = -np.inf < now.climb.best_score < kept[0].log_mass - NEGLIGIBLE  # high, but too thin
+        if now.climb.value > max(one.height for one in search.peaks) and not spike:
             search = search.replace(
                 objection=f"far from the draws, {fault}. If the model does not hold out there, "
                 "give `bounds`, or turn the search off with `num_starts=1`"

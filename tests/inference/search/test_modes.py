@@ -13,7 +13,8 @@ import rcadjax
 from experiments import reliability
 from experiments.efficiency import modes
 from rcadjax.inference.adapt import learn
-from rcadjax.inference.search import peaks
+from rcadjax.inference.problem.problem import Unconverged
+from rcadjax.inference.search import ascent, peaks
 from tests.helpers import evolve, normals, quadratic, z_score
 
 SEEDS = range(5)
@@ -88,6 +89,24 @@ def test_a_mode_first_met_while_drawing_replaces_the_draws(monkeypatch):
     assert result.draws.shape == (1000, 60, 4)
     assert z_score(np.mean(result.draws[..., 0] > 6, 1), 1 / (1 + math.exp(4.5) / 0.7**4)) < 4
     assert len(result.sampler.warp.log_odds) == 2
+
+
+@pytest.mark.parametrize(("sd", "converged"), [(1e-4, True), (0.5, False)])
+@pytest.mark.filterwarnings("ignore:`sample` has not converged")
+def test_a_higher_climb_that_fails_objects_only_if_it_may_have_mass(sd, converged, monkeypatch):
+    def peak(problem, climb, plain=ascent._peak):
+        if climb.centre.min() > 3:
+            raise Unconverged("its axes are degenerate")
+        return plain(problem, climb)
+
+    def logdensity(x):
+        return jnp.logaddexp(-x @ x / 2, 1 - jnp.sum(((x - 6) / sd) ** 2) / 2)
+
+    monkeypatch.setattr(ascent, "_peak", peak)
+    starts = np.array([[0, 0], [6, 6 + 2 * sd]])
+    result = rcadjax.sample(0, logdensity, np.zeros(2), initial_ensemble=starts)
+    assert result.converged == converged
+    assert converged or "degenerate" in result.message
 
 
 @pytest.mark.slow
