@@ -52,11 +52,15 @@ class Walk:
     count: AnyArray  # moves at a time
     flows: Flows
 
+    def of(self, dtype: np.dtype) -> "Walk":
+        """With tables of that float."""
+        return jax.tree.map(lambda t: t.astype(dtype) if t.dtype.kind == "f" else t, self)
+
     def take(
         self, values_at: Callable[[Array], Array], w: Array, values: Array, stream: Stream
     ) -> tuple[Array, Array]:
         """The columns of w, one for each key, and their values after all the moves."""
-        steps, flows = jax.tree.map(lambda leaf: _like(leaf, w), (self.steps, self.flows))
+        tables = jax.tree.map(jnp.asarray, self.of(w.dtype))
         sweep, keys = stream.step.astype(jnp.uint32), (stream.key[:, 0], stream.key[:, 1])
 
         def draw(number: Array) -> tuple[Array, Array]:
@@ -68,8 +72,8 @@ class Walk:
         def move(number: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
             (w, values), (sign, log_uniform) = now, loops.unfused(draw, number, number)
             turn = sweep * self.count.astype(jnp.uint32) + number.astype(jnp.uint32)
-            step = steps[turn % len(steps)]
-            flow = jax.tree.map(lambda table: table[turn // _CYCLE % len(table)], flows)
+            step = tables.steps[turn % len(tables.steps)]
+            flow = jax.tree.map(lambda table: table[turn // _CYCLE % len(table)], tables.flows)
             kinds = (
                 lambda: flow.moved(w, sign),
                 lambda: (w + sign[None] * flow.scaled(w, step), 0 * sign),
@@ -81,7 +85,3 @@ class Walk:
             return jnp.where(accepted[None], new, w), jnp.where(accepted, offered, values)
 
         return loops.repeat(self.count, move, (w, values))
-
-
-def _like(table: AnyArray, w: Array) -> Array:
-    return jnp.asarray(table, w.dtype if jnp.issubdtype(table.dtype, jnp.floating) else None)

@@ -21,7 +21,6 @@ _FEWEST_SWEEPS = 400  # before giving up
 # A frame that has stopped gaining does not fit if so few independent proposals are accepted, once
 # every kind has had the sweeps to be tried; or if it has still not passed after many more.
 _POOR, _TRIED, _TOO_LONG = 0.35, 8, 100
-_SETTLING = 8  # sweeps, in which the particles change too fast for a walk's steps to last
 _SOON = 3  # times the sweeps so far, within which a forecast is worth waiting for
 _MOST_TRIES = 3  # of fits, each begun afresh
 _LAST_RESORT = 10  # times the cost so far, which walks may be expected to add rather than give up
@@ -30,7 +29,8 @@ _LAST_RESORT = 10  # times the cost so far, which walks may be expected to add r
 class Choice(enum.Enum):
     WAIT = enum.auto()
     REFIT = enum.auto()
-    WALK = enum.auto()  # with steps and frames tuned afresh
+    WALK = enum.auto()
+    RETUNE = enum.auto()  # a walk's steps and frames
     TURN_TO_FITS = enum.auto()  # with new particles
     FALL_BACK = enum.auto()
     GIVE_UP = enum.auto()
@@ -79,8 +79,8 @@ def _with_frames(problem: Problem, now: Learning, case: Case, left: float) -> Ch
 def _with_walks(problem: Problem, now: Learning, case: Case) -> Choice:
     """Windows double in length, unless one looks like passing sooner."""
     sweeps = int(case.window.sweeps)
-    if now.age < _SETTLING:
-        return Choice.WALK if 2 * sweeps >= now.age else Choice.WAIT
+    if now.age <= walks.SETTLING:
+        return Choice.RETUNE if 2 * sweeps >= now.age else Choice.WAIT
     if not (mixing.is_due(case.window) and case.window.earlier_sweeps):
         return Choice.WAIT
     if now.search.way == Way.FIRST and verdict.first_failure(case) is None:
@@ -96,11 +96,11 @@ def _with_walks(problem: Problem, now: Learning, case: Case) -> Choice:
     elif _has_run_long(problem, now, case) and now.age + left > 2 * _most_sweeps(problem):
         return Choice.GIVE_UP
     if needed < sweeps / 2:  # an early drift or stray would take long to fade from this window
-        return Choice.WALK
+        return Choice.RETUNE
     # Once the particles have settled, new steps would be no better.
     patience = _SOON if found.drift.max() <= case.tolerance else 1
     promising = left < patience * now.age and not len(walks.outliers(found))
-    return Choice.WAIT if 2 * sweeps < now.age or promising else Choice.WALK
+    return Choice.WAIT if 2 * sweeps < now.age or promising else Choice.RETUNE
 
 
 def choose(problem: Problem, now: Learning, case: Case, left: float) -> Choice:

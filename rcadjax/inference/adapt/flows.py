@@ -16,7 +16,7 @@ from rcadjax.kernels.walk import Flows
 
 Evaluate = Callable[[np.ndarray], np.ndarray]  # the log-density at each row
 
-_MOST, _DRIVERS = 128, 4  # coordinates: in all, and that get fields
+MOST, _DRIVERS = 128, 4  # coordinates: in all, and that get fields
 _LENGTH, _RIDGE = 0.05, 8.0  # of a difference; and the points that a setting of 0 is worth
 # A wall is sought at these depths, for a fall in the log-density that drowns every other term.
 _DEPTHS, _FALL = np.geomspace(1, 1000, 31), 1e10
@@ -62,7 +62,7 @@ class Field(NamedTuple):
         return Flows(scales, shears, shifts, self.source * each, self.driver * each, rates)
 
 
-def _measured(w: np.ndarray, evaluate: Evaluate) -> Points:
+def measured(w: np.ndarray, evaluate: Evaluate) -> Points:
     """By central differences, which are exact across a Gaussian neck however narrow it is."""
     steps = _LENGTH * np.stack([np.eye(d := w.shape[1]), -np.eye(d)])
     parts = np.array_split(w, 1 + len(w) * steps.size // 2**20)
@@ -87,29 +87,26 @@ def drivers(w: np.ndarray, slopes: np.ndarray) -> Iterator[tuple[int, float]]:
         sizes = sizes - causes[:, driver::d] @ np.linalg.lstsq(causes[:, driver::d], sizes)[0]
 
 
-def fitted(points: Points, driver: int, anchor: int | None = None) -> Field:
-    """The source is the parameter whose shears promise most, or an `anchor`, which stays still.
-
-    The driver as its own anchor gives no shears.
-    """
+def fitted(points: Points, driver: int, source: int | None, anchored: bool = False) -> Field:
+    """With shears from any `source`, which itself stays still if it is `anchored`."""
     w, weights, others = points.w, points.weights[:, None], 1 - np.eye(points.w.shape[1])
-    slopes = points.slopes * weights
-    free = others[driver] * others[driver if anchor is None else anchor]
+    source, sheared = (driver, 0) if source is None else (source, others[source])
+    slopes, free = points.slopes * weights, others[driver] * others[source if anchored else driver]
+    parts = slopes, w * slopes + weights, w[:, [source]] * slopes * sheared
+    terms = np.hstack([part * free for part in parts])
+    gram = terms.T @ terms
+    gram += np.diag(_RIDGE + 1e-12 * np.diag(gram))
+    shifts, rates, shears = np.linalg.solve(gram, -terms.T @ slopes[:, driver]).reshape(3, -1)
+    return Field(shifts + 1 - others[driver], rates, shears, source, driver)
 
-    def solved(source: int, sheared: np.ndarray) -> Field:
-        parts = slopes, w * slopes + weights, w[:, [source]] * slopes * sheared
-        terms = np.hstack([part * free for part in parts])
-        gram = terms.T @ terms
-        gram += np.diag(_RIDGE + 1e-12 * np.diag(gram))
-        shifts, rates, shears = np.linalg.solve(gram, -terms.T @ slopes[:, driver]).reshape(3, -1)
-        return Field(shifts + 1 - others[driver], rates, shears, source, driver)
 
-    if anchor is not None:
-        return solved(anchor, others[anchor] * (anchor != driver))
-    left = points.weights * solved(0, 0 * others[0]).change(points)
+def sources(points: Points, driver: int) -> list[int]:
+    """Every parameter, in order of what its shears promise to add to a field that has none."""
+    w, others = points.w, 1 - np.eye(points.w.shape[1])
+    slopes = points.slopes * points.weights[:, None]
+    left = points.weights * fitted(points, driver, None).change(points)
     promise = ((w.T * left) @ slopes) ** 2 / (w.T**2 @ slopes**2 + 1e-30)
-    source = int((promise * others @ others[driver]).argmax())
-    return solved(source, others[source])
+    return np.argsort(-(promise * others @ others[driver])).tolist()
 
 
 def _walls(w: np.ndarray, evaluate: Evaluate) -> Iterator[tuple[int, float]]:
@@ -123,29 +120,34 @@ def _walls(w: np.ndarray, evaluate: Evaluate) -> Iterator[tuple[int, float]]:
         yield int(driver), depths[way, rung + 1]
 
 
-def _in_neck(w: np.ndarray, bulk: Field, depth: float, evaluate: Evaluate) -> Field | None:
+def _in_neck(far: Points, driver: int, ranked: list[int], depth: float) -> Field | None:
     """From points on a wall. It is a neck's if a field conserves the mass there by shrinking.
 
     A hierarchy may be shrunk about its mean, or together with it. Only the first leads out of the
-    neck, so the source of the `bulk` field is held still if it can be.
+    neck, so the best of the other `ranked` sources is held still if it can be.
     """
-    far = _measured(w, evaluate)
-    steepness = np.abs(far.slopes[:, bulk.driver])
+    steepness = np.abs(far.slopes[:, driver])
     far = far._replace(weights=1 / np.hypot(1, steepness / _STEEPEST))
-    for field in (fitted(far, bulk.driver, anchor) for anchor in (bulk.source, bulk.driver)):
-        conserves = np.sum(np.abs(field.change(far)) < steepness / 1000) > len(w) / 2
-        if conserves and -depth * field.rates.sum() > np.log(_FALL) / 4:
+    for anchor in (*[source for source in ranked if source != driver][:1], None):
+        field = fitted(far, driver, anchor, anchored=True)
+        conserved = np.sum(np.abs(field.change(far)) < steepness / 1000)
+        if conserved > _count(far) / 2 and -depth * field.rates.sum() > np.log(_FALL) / 4:
             return field
     return None
 
 
+def _count(points: Points) -> int:
+    """Of those that are put on a wall."""
+    return max(_POINTS, _POINTS_EACH * points.w.shape[1])
+
+
 def candidates(
-    w: np.ndarray, evaluate: Evaluate, rng: np.random.Generator
+    points: Points, evaluate: Evaluate, rng: np.random.Generator
 ) -> Iterator[tuple[Field, float, float]]:
     """For the bulk of these particles, and for each neck: a field, the sd along it, its worth."""
-    if (d := w.shape[1]) > _MOST or len((points := _measured(w, evaluate)).w) < _POINTS:
+    if len(points.w) < _POINTS:
         return
-    w, norms = points.w, np.linalg.norm(points.slopes, axis=1)
+    w, norms, d = points.w, np.linalg.norm(points.slopes, axis=1), points.w.shape[1]
     points = points._replace(weights=1 / np.hypot(1, norms / (np.median(norms) + 1e-30)))
 
     def judged(field: Field, served: Points, influence: float) -> tuple[Field, float, float]:
@@ -154,16 +156,20 @@ def candidates(
         return field, sd, (influence * sd / spread) ** 0.5
 
     influences = dict(drivers(w, points.slopes))
-    for driver, influence in influences.items():
-        yield judged(fitted(points, driver), points, influence)
+    walls = list(_walls(rng.normal(np.median(w, 0), 0.5, (3, d)), evaluate))
+    ranked = {driver: sources(points, driver) for driver in {*influences, *dict(walls)}}
+    for driver, (source, *_) in sorted(ranked.items()):
+        field = fitted(points, driver, source)  # a wall shows a scale that others may have hidden
+        yield judged(field, points, influences.get(driver, field.rates @ field.rates))
     # Particles are too few in a neck to say where it lies. So points are put far beyond the
     # outermost, which its field must serve most exactly, and scattered by many amounts.
-    scatters = np.geomspace(1, _CLOSEST, max(_POINTS, _POINTS_EACH * d))[:, None]
-    for driver, depth in _walls(rng.normal(np.median(w, 0), 0.5, (3, d)), evaluate):
+    scatters = np.geomspace(1, _CLOSEST, _count(points))[:, None]
+    for driver, depth in walls:
         outermost = points.rows((depth * w[:, [driver]]).argmax(0))
         centre = np.where(np.arange(d) == driver, np.median(w[:, driver]) + depth, outermost.w)
-        if field := _in_neck(rng.normal(centre, scatters), fitted(points, driver), depth, evaluate):
-            yield judged(field, outermost, max(influences.get(driver, 0), 1))
+        far = measured(rng.normal(centre, scatters), evaluate)
+        if neck := _in_neck(far, driver, ranked[driver], depth):
+            yield judged(neck, outermost, max(influences.get(driver, 0), 1))
 
 
 def table(found: list[tuple[Field, float, float]], d: int, rng: np.random.Generator) -> Flows:

@@ -77,21 +77,25 @@ def reopen(problem: Problem, now: Learning) -> Learning:
     return now.replace(window=empty_window(problem, len(now.particles.y)))
 
 
+def moved_to(problem: Problem, now: Learning, y: np.ndarray) -> Learning:
+    x, values, outputs = problem.evaluate_ensemble(now.frame, y := y.astype(problem.layout.dtype))
+    particles = sweep.Particles(x, y, np.where(np.isfinite(values), values, -np.inf))
+    return now.replace(particles=problem.place(particles), outputs=outputs)
+
+
 def _after_walk(problem: Problem, now: Learning, walk: Walk) -> Learning:
     """The loop carries only y and its value, so the model's outputs take one more evaluation."""
-    before, step, plain = now.particles, np.int32(now.steps), now.frame.unturned()
+    before, step, plain = np.asarray(now.particles.y), np.int32(now.steps), now.frame.unturned()
     task = sweep.Walking(
         problem.density, plain, walk, now.search.labels, problem.root, step, problem.layout
     )
     axes = now.frame.axes.astype(np.float64) / plain.axes
-    w = linear.stretch(np.asarray(before.y), axes).astype(problem.layout.dtype)
-    w = problem.map(task, plain, (w, before.value), int(walk.count))
-    y = linear.shrink(np.asarray(w), axes).astype(problem.layout.dtype)
-    x, values, outputs = problem.evaluate_ensemble(now.frame, y)
-    particles = sweep.Particles(x, y, np.where(np.isfinite(values), values, -np.inf))
+    w = linear.stretch(before, axes).astype(problem.layout.dtype)
+    w = problem.map(task, plain, (w, now.particles.value), int(walk.count))
+    y = linear.shrink(np.asarray(w), axes)
     search = now.search.replace(walked=now.search.walked + int(walk.count) * len(y))
-    now = now.replace(search=search, walk_jump=float(sweep.walk_jump(np.asarray(before.y), y)))
-    return now.replace(particles=problem.place(particles), outputs=outputs)
+    now = now.replace(search=search, walk_jump=float(sweep.walk_jump(before, y)))
+    return moved_to(problem, now, y)
 
 
 def take_sweep(problem: Problem, now: Learning) -> Learning:

@@ -105,15 +105,15 @@ def advance(problem: Problem, now: Learning) -> Learning:
         case Choice.REFIT:
             return adapt(problem, now)
         case Choice.WALK:
-            if now.move.walk is not None:
-                now = walks.without_outliers(problem, now, case.window)
+            return walks.begun(problem, now)
+        case Choice.RETUNE:
+            now = walks.without_outliers(problem, now, case.window)
             return walks.retuned(problem, now) if now.search.finished else now
         case Choice.TURN_TO_FITS:  # which grow best from the Laplace approximation outwards
             search = now.search.replace(steps=now.steps, way=Way.FITS, tries=now.search.tries + 1)
             return begin.begin(problem, search)
         case Choice.FALL_BACK:
-            search = now.search.replace(steps=now.steps, way=Way.FALLBACK)
-            return walks.retuned(problem, now.replace(search=search))
+            return walks.begun(problem, now.replace(search=now.search.replace(way=Way.FALLBACK)))
         case Choice.GIVE_UP:
             raise Unconverged(float64.changed_moments(problem, case.x) or now.obstacle)
     return now

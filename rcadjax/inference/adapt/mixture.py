@@ -21,7 +21,6 @@ from rcadjax.results.outcome import Weighed
 
 EVEN = 0.15  # of the proposals are dealt evenly, so that a light mode is fitted and checked too
 _LEAST_SHARE = 0.02  # of a point, for a mode to be fitted to it
-_FEWEST_HELD = 10  # particles
 _POOR_FIT = 2.0  # an sd of the log-weights at which few proposals carry nearly all the weight
 
 
@@ -115,9 +114,9 @@ def unweighed(problem: Problem, now: Learning) -> str:
 
     All of its proposals may then have low weights, which looks the same as a light mode. Were the
     weights log-normal, their mean would lie half their variance above their median. A skewed mode's
-    have a longer tail, so it is allowed the whole variance.
+    have a longer tail, so it is allowed the whole variance. Walks weigh a mode without a frame.
     """
-    if len(now.modes) == 1:
+    if len(now.modes) == 1 or now.move.walk is not None:
         return ""
     memory, particles = jax.device_get((now.memory, now.particles))
     log_shares, log_frames, distances = _survey(
@@ -134,9 +133,7 @@ def unweighed(problem: Problem, now: Learning) -> str:
     spread = (upper - median) / 0.675
     plausible = np.exp(median + spread**2 - np.logaddexp.reduce(median + spread**2))
     seen = np.exp(log_shares[:, len(memory.values) :]).mean(1)
-    # Walks pass only once particles have come and gone, which weighs a mode that has held enough.
-    weighed = np.array([mode.walked_in > _FEWEST_HELD for mode in now.modes])
-    if (~weighed & (spread > _POOR_FIT) & (plausible > 3 * seen + problem.tolerance / 4)).any():
+    if ((spread > _POOR_FIT) & (plausible > 3 * seen + problem.tolerance / 4)).any():
         return (
             f"the frame of one of {len(now.modes)} modes fitted too badly to weigh it. Sample each "
             "mode by itself, with `bounds` or `num_starts=1`, and compare their `log_evidence`"

@@ -28,7 +28,6 @@ class Mode(Replaceable):
     stalled: bool = False  # whether that fit gained little on the one before
     next_trial: int = 0  # the sweep from which other frames may be tried again
     has_had_hessians: bool = False
-    walked_in: int = 0  # the most particles that it has held after a walk
 
     def fitted_as(self, new: "Mode", progress: float) -> "Mode":
         frame = {

@@ -1,24 +1,26 @@
 """Tune a walk, and a Gaussian frame to judge it in, from the particles alone."""
 
-import jax
 import numpy as np
 
 from rcadjax.base import AnyArray
 from rcadjax.frames import axes as linear
 from rcadjax.inference.adapt import cost, covers, flows, kernel, mixture, refit
-from rcadjax.inference.adapt.odds import FIRST
+from rcadjax.inference.adapt.odds import FIRST, LOCAL
 from rcadjax.inference.adapt.state import Learning, Mode, Move
 from rcadjax.inference.checks import mixing
 from rcadjax.inference.checks.mixing import Forgetting
 from rcadjax.inference.checks.window import Window
 from rcadjax.inference.problem.problem import Problem
-from rcadjax.inference.search import follow_up
+from rcadjax.inference.search import follow_up, peaks
 from rcadjax.kernels.walk import Walk
 
 # Times a difference over sqrt(d), of which 1.7 is best on a Gaussian. The shortest free a particle
 # from a narrow place.
 _LONGEST = 3.0
+_USUAL_CHANGE, _SAMPLED = 1.0, 256  # of the log-density in a step on a Gaussian; steps and slopes
 _FAR = 5.0  # sds, of a particle's mean over a window
+SETTLING = 4  # sweeps, in which the particles change too fast for a walk's steps to last
+_SEEDS = 16  # particles for each mode
 _PRIOR = 10  # particles that the present frame is worth
 
 
@@ -49,6 +51,12 @@ def table(w: AnyArray, homes: np.ndarray, rng: np.random.Generator, rows: int = 
     return (w[first] - w[order[rng.integers(low, high)]]) * sizes.astype(w.dtype)
 
 
+def _shortened(steps: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Halfway to the length that the slopes ask for. A curved target is thinner than it is wide."""
+    changes = np.abs(steps[:_SAMPLED] @ slopes[:_SAMPLED].T)
+    return steps * (_USUAL_CHANGE / max(np.median(changes), _USUAL_CHANGE)) ** 0.5
+
+
 def outliers(found: Forgetting) -> np.ndarray:
     return np.flatnonzero(found.apart.max(1) > _FAR)
 
@@ -70,6 +78,21 @@ def without_outliers(problem: Problem, now: Learning, window: Window) -> Learnin
     return now.replace(particles=particles, outputs=now.outputs.select(kept))
 
 
+def begun(problem: Problem, now: Learning) -> Learning:
+    """Each of several modes gets some particles, which no jump takes away until they have settled.
+
+    A window then passes only if they have walked out, or if jumps come and go. Either weighs the
+    mode, however badly its frame fits.
+    """
+    now = now.replace(search=now.search.replace(steps=now.steps - 1))  # its age begins anew
+    if len(now.modes) > 1:
+        kept = tuple(peak.replace(log_mass=0) for peak in peaks.for_frames(problem, now.search))
+        u, count = now.u, min(_SEEDS * len(kept), len(now.u) // 2)
+        u[:count] = peaks.folded(problem, now.search, peaks.draws(kept, count, problem.rng(1)))
+        now = kernel.moved_to(problem, now, linear.shrink(u - now.frame.centre, now.frame.axes))
+    return retuned(problem, now)
+
+
 def retuned(problem: Problem, now: Learning) -> Learning:
     """With new frames, steps and flows, and a new window."""
     valid = np.isfinite(now.particles.value)
@@ -77,12 +100,9 @@ def retuned(problem: Problem, now: Learning) -> Learning:
         return now
     now = covers.helping(problem, now)
     u, homes = now.u[valid], mixture.homes(problem, now)[valid]
-    counts = np.bincount(homes, minlength=len(now.modes))
-    odds, walked = mixture.evened(counts / len(homes)), counts * (now.move.walk is not None)
+    odds = mixture.evened(np.bincount(homes, minlength=len(now.modes)) / len(homes))
     modes = [
-        _moment_frame(problem, mode, u[homes == k]).replace(
-            odds=float(odds[k]), walked_in=max(mode.walked_in, int(walked[k]))
-        )
+        _moment_frame(problem, mode, u[homes == k]).replace(odds=float(odds[k]))
         for k, mode in enumerate(now.modes)
     ]
     now = refit.in_frames(problem, now, modes)
@@ -92,11 +112,12 @@ def retuned(problem: Problem, now: Learning) -> Learning:
         return problem.evaluate(plain.centre + plain.stretch(w)) - plain.offset
 
     w, count = (u - plain.centre) / plain.axes, np.int32(cost.walk_length(problem))
+    steps, found = table(w, homes, rng), []
     with problem.exploring("Walks were being tuned at far points."):
-        found = list(flows.candidates(w[: problem.num_learners], evaluate, rng))
-    walk = jax.tree.map(
-        lambda leaf: np.asarray(leaf, problem.layout.dtype if leaf.dtype == float else None),
-        Walk(table(w, homes, rng), count, flows.table(found, problem.dimension, rng)),
-    )
-    now = now.replace(move=Move(FIRST, walk=walk))
+        if problem.dimension <= flows.MOST:
+            points = flows.measured(w[: problem.num_learners], evaluate)
+            steps = _shortened(steps, points.slopes) if len(points.w) else steps
+            found = list(flows.candidates(points, evaluate, rng))
+    walk = Walk(steps, count, flows.table(found, problem.dimension, rng)).of(problem.layout.dtype)
+    now = now.replace(move=Move(LOCAL if modes[1:] and now.age < SETTLING else FIRST, walk=walk))
     return kernel.reopen(problem, now).replace(warm_up=problem.spent)

@@ -68,9 +68,7 @@ SCHEMA = {
         walked:walk_jump time drawn obstacle""",
     ),
     "affine": Kind(Affine, "centre axes offset"),
-    "mode": Kind(
-        Mode, "centre axes warp odds family residual stalled next_trial has_had_hessians walked_in"
-    ),
+    "mode": Kind(Mode, "centre axes warp odds family residual stalled next_trial has_had_hessians"),
     "triangular": Kind(Triangular, "theta pull limits"),
     "limits": Kind(Limits, "scale shape linear curve products knots pull mixing radial"),
     "move": Kind(Move, "odds kicks coordinates walk"),

@@ -26,8 +26,13 @@ def banana(x):
 def found(logdensity, draws):
     """The fields, fitted to scaled draws as a walk's are, and put back in the model's units."""
     sd, rng = draws.std(0), np.random.default_rng(1)
+
+    def evaluate(w):
+        return logdensity(w * sd)
+
     with np.errstate(all="ignore"):
-        fields = [f for f, *_ in flows.candidates(draws / sd, lambda w: logdensity(w * sd), rng)]
+        points = flows.measured(draws / sd, evaluate)
+        fields = [field for field, *_ in flows.candidates(points, evaluate, rng)]
     return [
         flows.Field(
             *np.array([f.shifts * sd, f.rates, f.shears * sd / sd[f.source]]) / sd[f.driver], *f[3:]
@@ -51,7 +56,10 @@ def test_a_neck_is_found_before_any_particle_is_in_it(rng):
     np.testing.assert_allclose(neck.rates[1:], 0.5, atol=1e-3)
 
 
-def test_a_hierarchy_is_scaled_about_its_mean(rng):
+@pytest.mark.parametrize("first", [[], [0]], ids=["as ranked", "with the driver ranked first"])
+def test_a_hierarchy_is_scaled_about_its_mean(first, rng, monkeypatch):
+    monkeypatch.setattr(flows, "sources", lambda *given, plain=flows.sources: first + plain(*given))
+
     def hierarchy(x):
         return funnel(np.c_[x[:, :1], x[:, 2:] - x[:, 1:2] + DATA]) - x[:, 1] ** 2 / 2
 
@@ -61,6 +69,13 @@ def test_a_hierarchy_is_scaled_about_its_mean(rng):
     )
     assert (neck.driver, neck.source, neck.rates[1]) == (0, 1, 0)
     np.testing.assert_allclose([neck.rates[2:], -neck.shears[2:]], 0.5, atol=1e-3)
+
+
+def test_a_scale_that_the_slopes_hide_is_found_by_its_wall(rng, monkeypatch):
+    monkeypatch.setattr(flows, "drivers", lambda *_: [])
+    z = rng.standard_normal((1000, 6))
+    bulk, _ = found(funnel, np.c_[2 * z[:, 0], DATA + z[:, 1:] * np.exp(z[:, :1])])
+    np.testing.assert_allclose(bulk.rates, [0, *[0.5] * 5], atol=0.1)
 
 
 def test_a_banana_is_sheared(rng):

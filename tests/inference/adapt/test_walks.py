@@ -10,7 +10,7 @@ import rcadjax
 from experiments import reliability
 from experiments.efficiency import cheap, latent
 from experiments.efficiency.shape import COSTLY
-from rcadjax.inference.adapt import choice, cost, walks
+from rcadjax.inference.adapt import choice, cost, kernel, walks
 from tests.helpers import evolve, quadratic
 
 SHAPE = cheap.log_gammas(13)  # too many coordinates for a cover
@@ -116,6 +116,35 @@ def test_an_outlier_is_replaced_only_if_it_leads_to_no_mass(log_odds, monkeypatc
     result = rcadjax.sample(0, logdensity, SHAPE.start, num_starts=1)
     assert result.converged
     assert abs((result.positions.mean(1) > 6).mean() - 0.5 * (log_odds == 0)) < 0.06
+
+
+@pytest.mark.parametrize("seeded", [True, False], ids=["seeded", "control"])
+@pytest.mark.slow
+def test_walks_weigh_a_mode_that_its_frame_would_never_find(seeded, monkeypatch):
+    def logdensity(x):
+        return jnp.logaddexp(SHAPE.logdensity(x), SHAPE.logdensity(x - 12) - np.log(3))
+
+    def with_one_lost(problem, now, begun=walks.begun):
+        near, far = sorted(now.modes, key=lambda mode: mode.centre.mean())
+        rows = np.resize(np.flatnonzero(now.u.mean(1) < 6), len(now.u))
+        now = kernel.moved_to(problem, now, np.asarray(now.particles.y)[rows])
+        return begun(problem, now.replace(modes=(near, far.replace(axes=4 * far.axes))))
+
+    monkeypatch.setattr(walks, "begun", with_one_lost)
+    monkeypatch.setattr(walks, "_SEEDS", walks._SEEDS * seeded)
+    starts = np.array([[0.0], [12]]) + SHAPE.start
+    result = rcadjax.sample(0, logdensity, starts[0], initial_ensemble=starts)
+    assert result.converged
+    assert (abs((result.positions.mean(1) > 6).mean() - 0.25) < 0.055) == seeded
+
+
+def test_steps_are_shortened_on_a_curved_target_alone():
+    rng = np.random.default_rng(0)
+    w = rng.standard_normal((1000, 10))
+    steps = walks.table(w, np.zeros(1000), rng)
+    for steepness, factor in ((1, 1), (100, 0.1)):
+        shortened = walks._shortened(steps, -steepness * w)
+        np.testing.assert_allclose(shortened, factor * steps, rtol=0.1)
 
 
 def test_a_heavy_jax_model_counts_as_costlier(monkeypatch):
