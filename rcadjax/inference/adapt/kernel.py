@@ -15,6 +15,7 @@ from rcadjax.inference.adapt.state import Learning, Move
 from rcadjax.inference.checks.window import Window
 from rcadjax.inference.problem import roughness
 from rcadjax.inference.problem.problem import Problem
+from rcadjax.inference.search import improper
 from rcadjax.inference.search.state import Search
 from rcadjax.kernels.coordinates import Uniform
 from rcadjax.kernels.dynamics import Hamiltonian
@@ -92,7 +93,8 @@ def _after_walk(problem: Problem, now: Learning, walk: Walk) -> Learning:
     axes = now.frame.axes.astype(np.float64) / plain.axes
     w = linear.stretch(before, axes).astype(problem.layout.dtype)
     w = problem.map(task, plain, (w, now.particles.value), int(walk.count))
-    y = linear.shrink(np.asarray(w), axes)
+    improper.check_near(problem, plain.centre + plain.stretch(w := np.asarray(w, np.float64)))
+    y = linear.shrink(w, axes)
     search = now.search.replace(walked=now.search.walked + int(walk.count) * len(y))
     now = now.replace(search=search, walk_jump=float(sweep.walk_jump(before, y)))
     return moved_to(problem, now, y)

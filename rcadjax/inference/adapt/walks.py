@@ -18,6 +18,7 @@ from rcadjax.kernels.walk import Walk
 # from a narrow place.
 _LONGEST = 3.0
 _USUAL_CHANGE, _SAMPLED = 1.0, 256  # of the log-density in a step on a Gaussian; steps and slopes
+_DEPTH = 30.0  # in the log-density
 _FAR = 5.0  # sds, of a particle's mean over a window
 SETTLING = 4  # sweeps, in which the particles change too fast for a walk's steps to last
 _SEEDS = 16  # particles for each mode
@@ -61,6 +62,21 @@ def outliers(found: Forgetting) -> np.ndarray:
     return np.flatnonzero(found.apart.max(1) > _FAR)
 
 
+def _replaced(problem: Problem, now: Learning, rows: np.ndarray) -> Learning:
+    """These particles become copies of others."""
+    kept = np.arange(len(now.particles.y))
+    kept[rows] = problem.rng(1).choice(np.delete(kept, rows), len(rows))
+    particles = problem.select(now.particles, kept)
+    return now.replace(particles=particles, outputs=now.outputs.select(kept))
+
+
+def _on_penalty(values: np.ndarray, d: int) -> np.ndarray:
+    """Those on a flat far below the rest, which nothing would lead back to the mass."""
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    highest = values.max(where=np.isfinite(values), initial=-np.inf)
+    return np.flatnonzero((counts[which] > 1) & (values < highest - _DEPTH - d))
+
+
 def without_outliers(problem: Problem, now: Learning, window: Window) -> Learning:
     """Look for a new mode where they are. If there is none, a few become copies of other particles.
 
@@ -72,10 +88,7 @@ def without_outliers(problem: Problem, now: Learning, window: Window) -> Learnin
     now = now.replace(search=follow_up.follow(problem, now.search, now.u[rows]))
     if not now.search.finished or len(rows) > problem.tolerance / 4 * problem.num_learners:
         return now
-    kept = np.arange(len(now.particles.y))
-    kept[rows] = problem.rng(1).choice(np.delete(kept, rows), len(rows))
-    particles = problem.select(now.particles, kept)
-    return now.replace(particles=particles, outputs=now.outputs.select(kept))
+    return _replaced(problem, now, rows)
 
 
 def begun(problem: Problem, now: Learning) -> Learning:
@@ -90,7 +103,8 @@ def begun(problem: Problem, now: Learning) -> Learning:
         u, count = now.u, min(_SEEDS * len(kept), len(now.u) // 2)
         u[:count] = peaks.folded(problem, now.search, peaks.draws(kept, count, problem.rng(1)))
         now = kernel.moved_to(problem, now, linear.shrink(u - now.frame.centre, now.frame.axes))
-    return retuned(problem, now)
+    rows = _on_penalty(now.outputs.values, problem.dimension)
+    return retuned(problem, _replaced(problem, now, rows))
 
 
 def retuned(problem: Problem, now: Learning) -> Learning:

@@ -61,6 +61,7 @@ class Window(Replaceable):
     earlier_sweeps: AnyArray
     occupied: AnyArray = 0  # (bins,): the particles in each, summed over the sweeps
     covered: AnyArray = 0  # the cover's share of the particles, before the last sweep
+    lightest: AnyArray = np.inf  # the least log-weight of a particle, after it
 
     @classmethod
     def empty(cls, count: int, watched: int, d: int, dtype: np.dtype) -> "Window":
@@ -76,6 +77,7 @@ class Window(Replaceable):
             waiting=zeros(bins, width),
             occupied=zeros(bins),
             covered=zeros(),
+            lightest=-nothing,
             ensemble=zeros(width),
             missed=zeros(2, d),
             renewed=np.zeros(count, bool),
@@ -204,6 +206,7 @@ def record(window: Window, sweep: Sweep) -> Window:
         occupied=window.occupied
         + binned(sweep.y[:, :1], sweep.log_weight, jnp.isfinite(sweep.log_weight))[:, 0],
         covered=jnp.nan_to_num(sweep.covered).mean(),
+        lightest=jnp.nanmin(sweep.log_weight),
         ensemble=_powers(sweep.y).sum(0),
         missed=window.missed + jnp.where(short[..., None], missed[None], 0).sum(1),
         renewed=renewed,

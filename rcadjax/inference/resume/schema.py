@@ -80,7 +80,7 @@ SCHEMA = {
         Window,
         """sweeps typical proposed waiting occupied ensemble missed renewed tried jumps sums
         squares num_invalid invalid_x invalid_value weights surprises earlier_sums
-        earlier_sweeps covered""",
+        earlier_sweeps covered lightest""",
     ),
     "weights": Kind(Weights, "count log_sum log_sum_of_squares largest unreached"),
     "surprises": Kind(Surprises, "y excess"),

@@ -63,6 +63,21 @@ def horizon(bounds: Bounds, origin: AnyArray, dtype: np.dtype) -> AnyArray:
     return xp.where(bounds.logarithmic, 1e4, reach * xp.maximum(1, xp.abs(origin)))
 
 
+def _never_falls(problem: Problem, gone: np.ndarray) -> Unconverged:
+    names = ", ".join(problem.name(i) for i in np.flatnonzero(gone)[:5])
+    return Unconverged(
+        f"the log-density does not fall off along {names}, so it has no distribution there. Give "
+        "that parameter a prior or `bounds`, or remove it. In place of a penalty, return -inf"
+    )
+
+
+def check_near(problem: Problem, u: np.ndarray) -> None:
+    """Look for particles that have walked off without limit."""
+    far = horizon(problem.bounds, problem.start[0], problem.layout.dtype)
+    if (gone := ~(np.abs(u) <= far).all(0)).any():
+        raise _never_falls(problem, gone)
+
+
 def check_falls(problem: Problem, ascent: Ascent) -> None:
     """Look for a direction in which the density never falls."""
     climb, origin = ascent.climb, problem.start[0]
@@ -74,11 +89,7 @@ def check_falls(problem: Problem, ascent: Ascent) -> None:
         points = np.stack([climb.centre, np.where(gone, origin, climb.centre)])
         there, back = problem.evaluate_raw(problem.positions(points))
         if not there > back + 1 + 30 * problem.precision * abs(back):
-            names = ", ".join(problem.name(i) for i in np.flatnonzero(gone)[:5])
-            raise Unconverged(
-                f"the log-density does not fall off along {names}, so it has no distribution "
-                "there. Give that parameter a prior or `bounds`, or remove it"
-            )
+            raise _never_falls(problem, gone)
     if gone.any() or rising:
         raise Rising(
             "`logdensity` keeps rising, most of all along "

@@ -51,6 +51,18 @@ def test_a_flat_box_left_out_of_bounds():
     assert_moments(result, [0.5, 25], np.r_[1, 50] / 12**0.5, tolerance=0)
 
 
+@pytest.mark.parametrize("penalty", [-1e10, -100.0])
+@pytest.mark.slow
+def test_no_draw_is_left_on_a_flat_penalty(penalty):
+    def logdensity(x):
+        return jnp.where((x[1] > 0) & (x[1] < 3), quadratic(x), penalty)
+
+    for seed in range(6):
+        result = rcadjax.sample(seed, logdensity, np.ones(2), evaluation_time=1e-3)
+        assert result.converged
+        assert result.logdensity.min() > -50
+
+
 def test_a_start_on_a_wall():
     result = sample(lambda x: jnp.where(x[1] >= 0.5, quadratic(x), -jnp.inf))
     assert_like(result, GAUSSIAN[GAUSSIAN[:, 1] > 0.5])

@@ -5,13 +5,14 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import rcadjax
 from experiments import reliability
 from experiments.efficiency import cheap, latent
 from experiments.efficiency.shape import COSTLY
 from rcadjax.inference.adapt import choice, cost, kernel, walks
-from tests.helpers import evolve, quadratic
+from tests.helpers import evolve, quadratic, unconverged, z_score
 
 SHAPE = cheap.log_gammas(13)  # too many coordinates for a cover
 
@@ -136,6 +137,25 @@ def test_walks_weigh_a_mode_that_its_frame_would_never_find(seeded, monkeypatch)
     result = rcadjax.sample(0, logdensity, starts[0], initial_ensemble=starts)
     assert result.converged
     assert (abs((result.positions.mean(1) > 6).mean() - 0.25) < 0.055) == seeded
+
+
+@pytest.mark.slow
+def test_particles_that_begin_on_a_penalty_do_not_walk_off():
+    def walled(x):
+        return jnp.where((jnp.abs(x[:4]) < 1).all(), quadratic(x), -1e10)
+
+    result = rcadjax.sample(0, walled, np.zeros(13))
+    assert result.converged
+    assert result.logdensity.min() > -50
+    assert z_score(result.positions[:, :4] ** 2, stats.truncnorm.var(-1, 1)).max() < 4
+
+
+@pytest.mark.slow
+def test_a_floor_that_particles_walk_off_along_is_named():
+    def floored(x):
+        return jnp.maximum(quadratic(x), -12)
+
+    unconverged("does not fall off along x", floored, SHAPE.start, num_starts=1)
 
 
 def test_steps_are_shortened_on_a_curved_target_alone():
