@@ -131,16 +131,18 @@ def refit(problem: Problem, now: Learning, before: Mode, data: Evaluations) -> M
         np.asarray(data.y[: problem.num_learners], float)
     )
     for family, frame in FRAMES.items():
+        goal = mode.residual  # for another frame to be taken instead
         if Term.STRETCH in frame.terms:
-            worthwhile = (
-                due and before.family and mode.residual > (_EXACT if is_curved(mode) else near)
-            )
+            needed = mode.residual > (_EXACT if is_curved(mode) else near)
+            worthwhile, goal = due and before.family and needed, _WORTH * goal
+        elif is_curved(mode):  # it may have won by chance, and it holds the run to a harder check
+            worthwhile, goal = due and before.stalled and Term.SHAPE in frame.terms, max(goal, near)
         else:
             worthwhile = (due or last_resort) and names.index(family) > names.index(mode.family)
         hessians = functools.partial(_hessians, problem, now, mode.axes) if offered else None
         cloud = Cloud(Gaussian(mode.centre, mode.axes), particles, hessians)
         other = _challenger(problem, family, cloud, data) if worthwhile else None
-        if other and other.residual < mode.residual * (_WORTH if is_curved(other) else 1):
+        if other and other.residual < goal:
             mode = other
     return before.fitted_as(mode, _PROGRESS).replace(
         has_had_hessians=before.has_had_hessians or last_resort,

@@ -1,7 +1,11 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import rcadjax
+from experiments.efficiency import shapes
+from rcadjax.inference.adapt import learn, refit
 from rcadjax.inference.adapt.frames import hierarchy, product
 from rcadjax.inference.adapt.frames.base import Cloud, Gaussian
 from tests.helpers import normals, quadratic
@@ -30,3 +34,18 @@ def test_a_hierarchy_puts_its_governing_parameters_first():
     units = np.logspace(-4, 4, 8)
     (start,) = hierarchy.FRAME.starts(Cloud(Gaussian(0 * units, np.diag(units)), u * units))
     assert set(np.abs(start.axes / units)[:2].argmax(1)) == {2, 5}
+
+
+@pytest.mark.parametrize("curved", [False, True], ids=["skewed", "funnel"])
+@pytest.mark.slow
+def test_a_curved_frame_gives_way_if_it_was_not_needed(curved, monkeypatch):
+    def adapted(problem, now, adapt=learn.adapt):
+        return kept.append((problem, now := adapt(problem, now))) or now
+
+    kept, funnel = [], shapes.funnel()
+    monkeypatch.setattr(learn, "adapt", adapted)
+    logdensity = funnel.logdensity if curved else lambda x: jnp.sum(x - jnp.exp(x))
+    rcadjax.sample(0, logdensity, funnel.start, evaluation_time=1)
+    problem, now = kept[-1]
+    mode = now.modes[0].replace(family="hierarchy", stalled=True, next_trial=0)
+    assert refit.is_curved(refit.refit(problem, now, mode, refit.of(now))) == curved
