@@ -28,7 +28,8 @@ class Shape(NamedTuple):
         variance = np.average((x - first) ** 2, 0, weights)
         noise = np.sqrt(1 / len(x) + 1 / len(exact))
         square_sd = (((exact - mean) / sd) ** 2).std(0)
-        scores = np.abs([first, (variance - 1) / square_sd]) / noise
+        # About the true mean: only then is that the noise, even for a flag with even odds.
+        scores = np.abs([first, (variance + first**2 - 1) / square_sd]) / noise
         return Errors(np.abs(first).max(), np.abs(np.sqrt(variance) - 1).max(), scores.max())
 
 
