@@ -17,8 +17,9 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.__version_info__ < (0, 11) and "XLA_FLAGS" not in os.environ:
-        # These emitters compile in half the time. Subprocesses, and a newer JAX, keep the default.
+    small = config.getoption("markexpr") in ("not (slow or study)", "slow and not study")
+    if small and jax.__version_info__ < (0, 11) and "XLA_FLAGS" not in os.environ:
+        # These emitters compile in half the time, but a study's large `fit` exhausts the memory.
         with mock.patch.dict(os.environ, XLA_FLAGS="--xla_cpu_use_fusion_emitters=false"):
             jax.jit(lambda x: x + 1)(0)  # XLA reads its flags only once
 
