@@ -32,6 +32,7 @@ class Choice(enum.Enum):
     WALK = enum.auto()
     RETUNE = enum.auto()  # a walk's steps and frames
     TURN_TO_FITS = enum.auto()  # with new particles
+    TURN_TO_COVER = enum.auto()
     FALL_BACK = enum.auto()
     GIVE_UP = enum.auto()
 
@@ -60,6 +61,8 @@ def _with_frames(problem: Problem, now: Learning, case: Case, left: float) -> Ch
         return Choice.REFIT
     if now.search.way == Way.FALLBACK or cost.walks_first(problem, now):
         return Choice.WALK
+    if covers.outdoes_fits(now):
+        return Choice.TURN_TO_COVER
     walking, sweep = cost.of_walking(problem), cost.of_sweep(problem, kernel.cost(problem, now))
     spent = cost.of_fits(problem, now) + now.age * sweep
     if _has_run_long(problem, now, case):

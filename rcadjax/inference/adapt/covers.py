@@ -8,7 +8,7 @@ from rcadjax.inference.adapt import odds
 from rcadjax.inference.adapt.state import Learning
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search import inward, second
-from rcadjax.inference.search.state import Second
+from rcadjax.inference.search.state import Search, Second
 
 _SIZES = (16, 160, second.MOST_COMPONENTS + 2 * second.GROWTH)  # each is a program of its own
 _GOOD = 0.25  # the share of independent proposals that are accepted, if only holes remain
@@ -51,17 +51,28 @@ def _with_share(now: Learning, own: Second, most: float) -> Learning:
     return now.replace(search=now.search.replace(second=own.replace(share=share)))
 
 
-def grown(problem: Problem, now: Learning, most: float = inward.MOST_SHARE) -> Learning:
+def grown(problem: Problem, now: Learning) -> Learning:
     values = np.asarray(now.particles.value, np.float64) + float(now.frame.offset)
-    return _with_share(now, second.grown(problem, now.search, now.u, values), most)
+    return _with_share(now, second.grown(problem, now.search, now.u, values), inward.MOST_SHARE)
 
 
-def helping(problem: Problem, now: Learning) -> Learning:
-    """Beside fits or walks. Fits learn from their own proposals, so at first they keep most."""
+def outdoes_fits(now: Learning) -> bool:
+    """Whether they have had their time, and it proposes more of the particles than its share."""
+    if (cover := now.search.second.cover) is None or now.age < _FITS_FIRST:
+        return False
+    return (
+        len(cover.centres) < second.MOST_COMPONENTS and now.window.covered > now.search.second.share
+    )
+
+
+def in_the_lead(problem: Problem, now: Learning) -> Search:
+    """For a new beginning from these particles."""
+    own = grown(problem, now).search.second.replace(share=inward.MOST_SHARE)
+    return now.search.replace(second=own, origins=now.u, steps=now.steps)
+
+
+def helping(now: Learning) -> Learning:
+    """Beside fits or walks. Fits learn from their own proposals, so they keep most."""
     if (own := now.search.second).cover is None or now.move.kicks:
         return now
-    if now.age < _FITS_FIRST or now.move.walk:
-        return _with_share(now, own, second.HELPING)
-    if now.window.covered > second.HELPING and len(own.cover.centres) < second.MOST_COMPONENTS:
-        return grown(problem, now, inward.LEADING)
-    return _with_share(now, own, inward.LEADING)
+    return _with_share(now, own, second.HELPING)

@@ -112,6 +112,8 @@ def advance(problem: Problem, now: Learning) -> Learning:
         case Choice.TURN_TO_FITS:  # which grow best from the Laplace approximation outwards
             search = now.search.replace(steps=now.steps, way=Way.FITS, tries=now.search.tries + 1)
             return begin.begin(problem, search)
+        case Choice.TURN_TO_COVER:
+            return begin.begin(problem, covers.in_the_lead(problem, now))
         case Choice.FALL_BACK:
             return walks.begun(problem, now.replace(search=now.search.replace(way=Way.FALLBACK)))
         case Choice.GIVE_UP:
@@ -125,7 +127,7 @@ def adapt(problem: Problem, now: Learning) -> Learning:
         return kernel.reopen(problem, covers.grown(problem, now)).replace(warm_up=problem.spent)
     if not refit.of(now).are_enough:
         return now
-    now = covers.helping(problem, now)
+    now = covers.helping(now)
     portions, odds = mixture.portions(problem, now)
     modes = [
         (refit.refit(problem, now, mode, data) if data and data.are_enough else mode).replace(

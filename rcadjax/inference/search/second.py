@@ -15,6 +15,8 @@ from rcadjax.inference.search.state import Search, Second, Way
 # The most coordinates, for a costly model and a cheap one: at which the search adds under half to a
 # run on a Gaussian, and at which a cover is likely to pass sooner than fitted frames.
 _AFFORDABLE, _FIRST = (8, inward.MOST), (4, 8)
+# Beyond that it leaps: it draws from the base, and from the peak's shape at each of these scales.
+_SCALES, _EACH_SCALE, _LEAP, _MOST_LEAPING = 1.75 ** np.r_[-4:0, 1:9], 16, 128, 64
 HELPING = 0.15  # the cover's greatest share while fitted frames are still gaining
 _CHEAP = 1e-5  # seconds for an evaluation, at which the whole search takes under a second
 _STEPS, _STEPS_EACH = 12, 4  # that beta usually takes to reach 1: at least, and for each coordinate
@@ -25,6 +27,8 @@ MOST_COMPONENTS = 320
 
 
 def _batch(problem: Problem, refining: bool = False) -> int:
+    if not (refining or _is_affordable(problem)):
+        return _LEAP
     return inward.batch(problem.dimension) * (1 + refining)
 
 
@@ -37,7 +41,7 @@ def _is_first_choice(problem: Problem) -> bool:
 
 
 def _usual_steps(problem: Problem) -> int:
-    return _STEPS + _STEPS_EACH * problem.dimension
+    return _STEPS + _STEPS_EACH * problem.dimension * _is_affordable(problem)
 
 
 def _is_affordable(problem: Problem) -> bool:
@@ -83,7 +87,7 @@ def depends_on_cost(problem: Problem, search: Search) -> bool:
 def begin(problem: Problem, search: Search) -> Search:
     """After the first climb. `max_evaluations` must leave room for a wave of scouts too."""
     count, (peak, *_) = _batch(problem), search.peaks
-    if problem.num_starts == 1 or not _is_affordable(problem):
+    if problem.num_starts == 1 or problem.dimension > _MOST_LEAPING:
         return search.replace(second=Second(begun=True))
     if _usual_steps(problem) * count + scouts.usual_wave(problem.dimension) > problem.spare:
         return search.replace(second=Second(begun=True, planned_for=int(problem.budget)))
@@ -99,7 +103,7 @@ def begin(problem: Problem, search: Search) -> Search:
 def temper(problem: Problem, search: Search, now: Second, pool: Pool) -> Search:
     """One step. If beta does not reach 1 in time, the search gives no opinion of the evidence."""
     count, steps = _batch(problem), len(pool.cover.centres)
-    if steps > 2 * _usual_steps(problem) or not np.isfinite(pool.values).any():
+    if steps > 2 * _usual_steps(problem) * _is_affordable(problem) or pool.values.max() == -np.inf:
         return search.replace(second=now.replace(pool=pool.replace(beta=np.float64(1))))
     pool = _stepped(problem, search, pool.replace(beta=inward.next_beta(pool, count)), count)
     value, error = map(float, pool.evidence()) if pool.beta == 1 else (math.nan, math.nan)
@@ -140,6 +144,12 @@ def prepare(problem: Problem, search: Search, now: Second, pool: Pool) -> Search
         if new := [peak for peak in search.peaks[now.peaks :] if peak in kept]:
             parts = np.array([p.centre for p in new]), np.array([p.axes for p in new])
             pool = _drawn_from(problem, search, pool, as_cover(*parts, count), count)
+        if not now.peaks and math.isnan(now.log_evidence):
+            parts = (
+                np.where(_SCALES[:, None] < 1, kept[0].top, kept[0].centre),
+                np.multiply.outer(_SCALES, kept[0].axes),
+            )
+            pool = _drawn_from(problem, search, pool, as_cover(*parts, _EACH_SCALE), _EACH_SCALE)
         beyond = _beyond_peaks(problem, search, pool) / problem.tolerance
         refined = beyond > 1 and _is_first_choice(problem) and search.way == Way.FIRST
         steps = min(round(4 * beyond), _MOST_REFINING) * refined
