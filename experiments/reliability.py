@@ -9,7 +9,7 @@ import numpy as np
 
 import rcadjax
 from experiments import output
-from experiments.efficiency import cheap, latent, shapes
+from experiments.efficiency import cheap, latent, plateaus, shapes
 from experiments.efficiency.shape import WRONG, Errors
 from experiments.output import Row
 from experiments.small_fits import judge, kinds
@@ -29,6 +29,7 @@ def main(arguments: list[str] | None = None) -> list[Row]:
     if not options.targets:
         return judge.rows(options.fits, options.kinds, options.methods)
     known = shapes.available(options.posteriordb) | cheap.TARGETS | latent.TARGETS
+    known |= plateaus.TARGETS
     if unknown := set(options.targets) - set(known):
         parser.error(f"no target {min(unknown)!r}; choose from {', '.join(known)}")
 

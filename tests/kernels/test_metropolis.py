@@ -80,7 +80,7 @@ def walking(**changes):
 def covered(sampler):
     """Most of its independent proposals come from a cover that is narrow in places."""
     axes = np.array([np.diag([0.3, 1, 0.5]), 1.5 * np.tri(3)])
-    cover = second.as_cover(np.array([[1, 0, 0.5], [-1, 0.5, 0]]), axes)
+    cover = second.as_cover(list(zip([[1, 0, 0.5], [-1, 0.5, 0]], axes, strict=True)))
     cover = jax.tree.map(np.float32, cover.replace(log_odds=np.log([0.5, 0.2])))
     test = dataclasses.replace(sampler.metropolis, cover=cover)
     return dataclasses.replace(sampler, metropolis=test)

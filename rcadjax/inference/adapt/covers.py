@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from rcadjax.frames.cover import Cover, log_sum
-from rcadjax.inference.adapt import odds
+from rcadjax.inference.adapt import mixture, odds
 from rcadjax.inference.adapt.state import Learning
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search import inward, second
@@ -33,9 +33,9 @@ def leads(now: Learning) -> bool:
 def for_kernel(now: Learning) -> Cover | None:
     """In the coordinates y, with its share. Trajectories make no independent proposals."""
     own, frame = now.search.second, now.frame
-    if own.cover is None or now.move.kicks:
+    if own.cover is None or not own.share or now.move.kicks:
         return None
-    origin = second.as_cover(np.array([frame.centre], float), np.array([frame.axes], float))
+    origin = second.as_cover([(frame.centre, frame.axes)])
     # A small share is not worth many components. The first is the base, and always stays.
     kept = np.r_[0, 1 + np.argsort(-own.cover.log_odds[1:])]
     kept = kept[: _SIZES[0]] if own.share <= second.HELPING else kept
@@ -73,6 +73,23 @@ def in_the_lead(problem: Problem, now: Learning) -> Search:
 
 def helping(now: Learning) -> Learning:
     """Beside fits or walks. Fits learn from their own proposals, so they keep most."""
-    if (own := now.search.second).cover is None or now.move.kicks:
+    if not (own := now.search.second).share or now.move.kicks:
         return now
     return _with_share(now, own, second.HELPING)
+
+
+def is_missed(problem: Problem, now: Learning) -> bool:
+    """Whether it sleeps, though the frames would be slow to reach the mass that its points show.
+
+    Past a few coordinates a cover is crude, and its proposals would lead the first fits astray.
+    """
+    own = now.search.second
+    if own.pool is None or own.share or now.move.kicks:
+        return False
+    offered = mixture.log_offered(problem, now, own.pool.columns.T)
+    return second.unreached(own.pool, offered) > problem.tolerance
+
+
+def woken(now: Learning) -> Learning:
+    own = now.search.second.replace(share=second.HELPING)
+    return now.replace(search=now.search.replace(second=own))

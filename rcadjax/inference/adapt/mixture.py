@@ -50,18 +50,31 @@ def _measure(part: Component, y: Array) -> tuple[Array, Array, Array]:
     return log_slope + jax.vmap(log_reference)(z), log_slope, (z * z).sum(1)
 
 
+def _measures(problem: Problem, now: Learning, y: np.ndarray) -> np.ndarray:
+    measure, parts = problem.jit(_measure, draft=True), _components(now.frame, now.modes)
+    return np.array([measure(part, y) for part in parts], np.float64).swapaxes(0, 1)
+
+
+def log_offered(problem: Problem, now: Learning, u: np.ndarray) -> np.ndarray:
+    """The log-density of the frames' independent proposals."""
+    y = linear.shrink(u - now.frame.centre, now.frame.axes).astype(problem.layout.dtype)
+    joint = _joint(now, _measures(problem, now, y)[0])
+    return np.logaddexp.reduce(joint) - linear.log_volume(now.frame.axes)
+
+
 def _survey(problem: Problem, now: Learning, y: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each mode and point: its log-share of the proposals, its log-density, and |z|^2."""
-    found = [
-        problem.jit(_measure, draft=True)(part, y) for part in _components(now.frame, now.modes)
-    ]
-    reference, log_slope, squares = np.array(found, np.float64).swapaxes(0, 1)
+    reference, log_slope, squares = _measures(problem, now, y)
     return _log_shares(now, reference), log_slope - squares / 2, squares
 
 
-def _log_shares(now: Learning, log_densities: np.ndarray) -> np.ndarray:
+def _joint(now: Learning, log_densities: np.ndarray) -> np.ndarray:
     joint = np.log([[mode.odds] for mode in now.modes]) + log_densities
-    joint = np.where(joint > -1e30, joint, -1e30)
+    return np.where(joint > -1e30, joint, -1e30)
+
+
+def _log_shares(now: Learning, log_densities: np.ndarray) -> np.ndarray:
+    joint = _joint(now, log_densities)
     return joint - np.logaddexp.reduce(joint, axis=0)
 
 

@@ -112,7 +112,7 @@ def retuned(problem: Problem, now: Learning) -> Learning:
     valid = np.isfinite(now.particles.value)
     if valid.sum() < 2:
         return now
-    now = covers.helping(now)
+    now = covers.woken(now) if covers.is_missed(problem, now) else covers.helping(now)
     u, homes = now.u[valid], mixture.homes(problem, now)[valid]
     odds = mixture.evened(np.bincount(homes, minlength=len(now.modes)) / len(homes))
     modes = [

@@ -59,7 +59,7 @@ SCHEMA = {
         """centre axes value precision noise limits radius gradient step change gain draws misfit
         best_centre best_axes best_score stale reach""",
     ),
-    "peak": Kind(Peak, "centre axes level top height log_mass margin"),
+    "peak": Kind(Peak, "centre axes level top height log_mass margin tip"),
     "wave": Kind(Wave, "waiting found repeats"),
     "end": Kind(End, "u value at_rest"),
     "learning": Kind(

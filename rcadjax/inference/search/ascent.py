@@ -64,6 +64,15 @@ def advance(problem: Problem, now: Ascent) -> Ascent | Peak:
     return now
 
 
+def _settled(evaluate: Evaluate, climb: Climb) -> Climb:
+    """With the scales of the place where it stands."""
+    for _ in range(_PATIENCE):
+        if climb.change < _SETTLED:
+            break
+        climb = climbs.stay(*climbs.survey(evaluate, [climb]))
+    return climb
+
+
 def _peak(problem: Problem, climb: Climb) -> Peak:
     improper.check_axes(problem, climb.best_axes)
     level = float(problem.evaluate(climb.best_centre[None])[0])
@@ -73,10 +82,10 @@ def _peak(problem: Problem, climb: Climb) -> Peak:
     log_mass = float(climb.best_score) - np.log(climbs.NUM_DRAWS)
     if not np.isfinite(log_mass):  # walls on all sides hid the draws
         log_mass = level + linear.log_volume(climb.best_axes)
-    height = float(climb.value)
-    return Peak(
-        climb.best_centre, climb.best_axes, level, climb.centre, height, float(log_mass), margin
-    )
+    centre, axes, height = climb.best_centre, climb.best_axes, float(climb.value)
+    predicted = level - np.sum(linear.shrink(climb.centre - centre, axes) ** 2) / 2
+    tip = _settled(problem.evaluate, climb).axes if height > predicted + 1 else None
+    return Peak(centre, axes, level, climb.centre, height, float(log_mass), margin, tip)
 
 
 def summit(evaluate: Evaluate, climb: Climb, rounds: int, least_gain: float) -> Climb:

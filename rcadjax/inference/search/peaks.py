@@ -53,8 +53,9 @@ def in_order(problem: Problem, search: Search, peak: Peak) -> Peak:
         return peak
     like = np.array([peak.centre] * 2)
     centre, top = labels.folded(problem.bounds, np.array([peak.centre, peak.top]), like)
-    axes = peak.axes[:, labels.order(problem.positions(like))[0]]
-    return peak.replace(centre=centre, top=top, axes=axes)
+    order = labels.order(problem.positions(like))[0]
+    tip = None if peak.tip is None else peak.tip[:, order]
+    return peak.replace(centre=centre, top=top, axes=peak.axes[:, order], tip=tip)
 
 
 def is_new(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from rcadjax.base import AnyArray
 from rcadjax.frames import axes as linear
-from rcadjax.frames.cover import Cover, freedom
+from rcadjax.frames.cover import Cover, freedom, log_sum
 from rcadjax.inference.problem import priors
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search import inward, peaks, scouts
@@ -15,8 +16,9 @@ from rcadjax.inference.search.state import Search, Second, Way
 # The most coordinates, for a costly model and a cheap one: at which the search adds under half to a
 # run on a Gaussian, and at which a cover is likely to pass sooner than fitted frames.
 _AFFORDABLE, _FIRST = (8, inward.MOST), (4, 8)
-# Beyond that it leaps: it draws from the base, and from the peak's shape at each of these scales.
-_SCALES, _EACH_SCALE, _LEAP, _MOST_LEAPING = 1.75 ** np.r_[-4:0, 1:9], 16, 128, 64
+# Beyond those it leaps: a few batches from the base, then draws from the peak at each wider scale.
+_LEAP, _MOST_LEAPING = 128, 64  # draws in a batch, and coordinates
+_SCALES, _EACH_SCALE = 1.75 ** np.arange(1, 9), 16
 HELPING = 0.15  # the cover's greatest share while fitted frames are still gaining
 _CHEAP = 1e-5  # seconds for an evaluation, at which the whole search takes under a second
 _STEPS, _STEPS_EACH = 12, 4  # that beta usually takes to reach 1: at least, and for each coordinate
@@ -103,28 +105,33 @@ def begin(problem: Problem, search: Search) -> Search:
 def temper(problem: Problem, search: Search, now: Second, pool: Pool) -> Search:
     """One step. If beta does not reach 1 in time, the search gives no opinion of the evidence."""
     count, steps = _batch(problem), len(pool.cover.centres)
-    if steps > 2 * _usual_steps(problem) * _is_affordable(problem) or pool.values.max() == -np.inf:
+    in_time = _is_affordable(problem) and steps <= 2 * _usual_steps(problem)
+    if not (in_time and np.isfinite(pool.values).any()):
         return search.replace(second=now.replace(pool=pool.replace(beta=np.float64(1))))
     pool = _stepped(problem, search, pool.replace(beta=inward.next_beta(pool, count)), count)
     value, error = map(float, pool.evidence()) if pool.beta == 1 else (math.nan, math.nan)
     return search.replace(second=now.replace(pool=pool, log_evidence=value, error=error))
 
 
-def as_cover(centres: np.ndarray, axes: np.ndarray, count: int = 1) -> Cover:
+def as_cover(parts: list[tuple[AnyArray, AnyArray]], count: int = 1) -> Cover:
+    """From a centre and axes for each component."""
+    centres, axes = (np.array(each, np.float64) for each in zip(*parts, strict=True))
     volumes = np.array([linear.log_volume(one) for one in axes])
     return Cover(centres, axes, np.linalg.inv(axes), volumes, 0 * volumes + math.log(count))
 
 
-def _beyond_peaks(problem: Problem, search: Search, pool: Pool) -> float:
-    """The share of mass and variance that the peaks' Gaussians would be slow to reach."""
-    kept, weights = peaks.for_frames(problem, search), pool.weights()
-    levels = np.array([[peak.level + linear.log_volume(peak.axes)] for peak in kept])
-    offered = (
-        peaks.log_gaussians(kept, pool.columns.T) - levels + np.log(peaks.shares(kept))[:, None]
-    )
-    log_mass = np.logaddexp.reduce(pool.log_weights())
-    rates = np.exp(np.fmin(np.logaddexp.reduce(offered) + log_mass - pool.values, 0))
+def unreached(pool: Pool, log_offered: np.ndarray) -> float:
+    """The share of mass and variance that proposals of this density would be slow to reach."""
+    weights, log_mass = pool.weights(), np.logaddexp.reduce(pool.log_weights())
+    rates = np.exp(np.fmin(log_offered + log_mass - pool.values, 0))
     return float(weights * pool.importance(weights) @ (1 - rates) ** _USUAL_SWEEPS)
+
+
+def _beyond_peaks(problem: Problem, search: Search, pool: Pool) -> float:
+    kept = peaks.for_frames(problem, search)
+    levels = [peak.level + linear.log_volume(peak.axes) for peak in kept]
+    offsets = (np.log(peaks.shares(kept)) - levels)[:, None]
+    return unreached(pool, log_sum(peaks.log_gaussians(kept, pool.columns.T) + offsets))
 
 
 def _proposal(problem: Problem, pool: Pool) -> Cover:
@@ -142,19 +149,22 @@ def prepare(problem: Problem, search: Search, now: Second, pool: Pool) -> Search
     if now.peaks < len(search.peaks):
         kept, count = peaks.massive(search.peaks)[: peaks.MOST_MODES], _batch(problem)
         if new := [peak for peak in search.peaks[now.peaks :] if peak in kept]:
-            parts = np.array([p.centre for p in new]), np.array([p.axes for p in new])
-            pool = _drawn_from(problem, search, pool, as_cover(*parts, count), count)
+            parts = [(p.centre, p.axes) for p in new]
+            parts += [(p.top, p.tip) for p in new if p.tip is not None]
+            pool = _drawn_from(problem, search, pool, as_cover(parts, count), count)
         if not now.peaks and math.isnan(now.log_evidence):
-            parts = (
-                np.where(_SCALES[:, None] < 1, kept[0].top, kept[0].centre),
-                np.multiply.outer(_SCALES, kept[0].axes),
-            )
-            pool = _drawn_from(problem, search, pool, as_cover(*parts, _EACH_SCALE), _EACH_SCALE)
+            parts = [(kept[0].centre, scale * kept[0].axes) for scale in _SCALES]
+            pool = _drawn_from(problem, search, pool, as_cover(parts, _EACH_SCALE), _EACH_SCALE)
         beyond = _beyond_peaks(problem, search, pool) / problem.tolerance
+        if beyond < 1 and not _is_affordable(problem):  # the frames' own tails then serve better
+            return search.replace(second=now.replace(pool=None, cover=None, share=0.0))
         refined = beyond > 1 and _is_first_choice(problem) and search.way == Way.FIRST
         steps = min(round(4 * beyond), _MOST_REFINING) * refined
         share = MOST_SHARE if refined else np.clip(beyond * problem.tolerance, LEAST_SHARE, HELPING)
-        now = now.replace(pool=pool, peaks=len(search.peaks), share=float(share), cover=None)
+        share = (
+            float(share) if _is_affordable(problem) else 0.0
+        )  # it then sleeps until it is missed
+        now = now.replace(pool=pool, peaks=len(search.peaks), share=share, cover=None)
         if steps * _batch(problem, True) > max(problem.spare, 0):
             steps = int(problem.spare / 3 / _batch(problem, True))
             now = now.replace(planned_for=now.planned_for or int(problem.budget))

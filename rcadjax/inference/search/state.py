@@ -43,6 +43,7 @@ class Peak(Replaceable):
     height: float  # the log-density at the top
     log_mass: float  # up to a constant that all peaks share
     margin: float  # by which that may be too low
+    tip: np.ndarray | None = None  # the axes at the top, if that stands far above the Gaussian
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Second(Replaceable):
     error: float = np.nan
     peaks: int = 0  # how many it has been told of
     steps_left: int = 0  # before the cover is ready
-    share: float = 0.0  # the cover's, of the independent proposals
+    share: float = 0.0  # the cover's, of the independent proposals. With none, it sleeps
     cover: Cover | None = None
     planned_for: int = 0  # the budget, if that cut it down
 

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import rcadjax
+from experiments.efficiency import plateaus
 from experiments.efficiency.shape import EXACT, WRONG
 from experiments.small_fits import grid
-from rcadjax.inference.adapt import learn
+from rcadjax.inference.adapt import covers, learn
 from rcadjax.inference.search import second
 from tests.helpers import evolve, numpy_quadratic, unconverged
 
@@ -79,6 +80,56 @@ def test_the_result_says_where_it_could_not_be_afforded():
     result = rcadjax.sample(0, rcadjax.host(lambda x: -(x**2).sum(1) / 2, True), np.ones(9))
     assert result.converged
     assert "second search, from the box or prior, could not be afforded" in result.message
+
+
+def assert_both_scales(d, sd, **options):
+    shape = plateaus.two_scales(d, sd)
+    result = rcadjax.sample(0, shape.logdensity, shape.start, bounds=shape.bounds, **options)
+    assert result.converged
+    assert shape.errors(result.positions).score < WRONG
+    assert abs(result.log_evidence) < 4 * result.log_evidence_error < 0.3
+    return result
+
+
+@pytest.mark.slow
+def test_a_spike_at_the_top_of_a_climb_gets_its_share():
+    assert_both_scales(3, 0.002)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(("d", "sd", "seconds"), [(20, 4, None), (20, 4, 1e-3), (10, 0.2, 1e-3)])
+def test_a_skirt_gets_its_share_where_tempering_cannot_be_afforded(d, sd, seconds):
+    assert_both_scales(d, sd, evaluation_time=seconds)
+
+
+def test_a_sleeping_cover_wakes_for_mass_that_the_frame_does_not_reach(monkeypatch):
+    """A hundredth of the mass lies twenty times as far out, and holds most of the variance."""
+
+    def logdensity(x):
+        squares = (x**2).sum(1)
+        return np.logaddexp(-squares / 2, -squares / 800 - 9 * np.log(20) - np.log(100))
+
+    class Woken(Exception):
+        pass
+
+    def woken(now):
+        raise Woken
+
+    monkeypatch.setattr(covers, "woken", woken)
+    with pytest.raises(Woken):
+        rcadjax.sample(0, rcadjax.host(logdensity, True), np.ones(9))
+
+
+@pytest.mark.study
+def test_the_cover_takes_the_lead_from_fits_that_are_slow():
+    def beside_four_others(x):
+        return line(x[:, :2]) - (x[:, 2:] ** 2).sum(1) / 2
+
+    box = np.hstack([CASES[line][0], np.tile([[-10], [10]], 4)])
+    model, start = rcadjax.host(beside_four_others, True), [*CASES[line][1], 1, 1, 1, 1]
+    result = rcadjax.sample(0, model, start, bounds=tuple(box), max_evaluations=150_000)
+    assert result.converged
+    assert score(line, result.positions[:, :2]) < WRONG
 
 
 @pytest.mark.study
