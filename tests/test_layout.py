@@ -20,14 +20,16 @@ FILES = {
 
 
 def imported(path):
-    """Those under TYPE_CHECKING and inside functions too."""
-    names = set()
+    """Those under TYPE_CHECKING, inside functions, and registered by name too."""
+    names, package = set(), ".".join(path.relative_to(ROOT).parent.parts)
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
             inside = (f"{node.module}.{alias.name}" for alias in node.names)
             names |= {name if name in FILES else node.module for name in inside}
         elif isinstance(node, ast.Import):
             names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) == "modules":
+            names |= {f"{package}.{name.value}" for name in node.args[1:]}
     return names & FILES.keys()
 
 
@@ -45,6 +47,7 @@ def depth(module):
 def test_imports_point_down():
     edges = [(module, other) for module, others in IMPORTS.items() for other in others]
     assert len(edges) > len(FILES)
+    assert ("rcadjax.inference.checks.verdict", "rcadjax.inference.checks.tails") in edges
     assert not [edge for edge in edges if depth(edge[1]) < depth(edge[0])]
 
 

@@ -2,16 +2,11 @@
 
 import jax.numpy as jnp
 
-from rcadjax.base import Array
-from rcadjax.inference.checks import mixing, resolution, tails, validity
+from rcadjax.base import Array, modules
 from rcadjax.inference.checks.case import Case, Check, Finding
 
-CHECKS: tuple[Check, ...] = (
-    tails.check,
-    mixing.check,
-    validity.check,
-    resolution.check,
-)
+_FILES = modules(__package__, "tails", "mixing", "validity", "resolution")
+CHECKS: list[Check] = [file.check for file in _FILES.values()]
 
 
 def first_failure(case: Case) -> Finding | None:

@@ -8,8 +8,7 @@ from typing import Protocol
 import jax.numpy as jnp
 import numpy as np
 
-from rcadjax.base import Array
-from rcadjax.kernels.moves import crank_nicolson, independent
+from rcadjax.base import Array, modules
 
 
 class Move(Protocol):
@@ -23,7 +22,7 @@ class Move(Protocol):
 
 
 # The checks need the first. Saved samplers number their rungs, so a new move goes last.
-MOVES: tuple[Move, ...] = (independent, crank_nicolson)
+MOVES: list[Move] = list(modules(__package__, "independent", "crank_nicolson").values())
 LADDER = np.concatenate([move.LENGTHS for move in MOVES])
 
 

@@ -1,23 +1,17 @@
 """The frames that are tried, simplest first. Each is a choice of axes, and of the warp's terms."""
 
-from rcadjax.inference.adapt.frames import (
-    elliptical,
-    gaussian,
-    hierarchy,
-    marginals,
-    ordered,
-    principal,
-    product,
-)
+from rcadjax.base import modules
 from rcadjax.inference.adapt.frames.base import Frame
 
 # A checkpoint holds these names.
-FRAMES: dict[str, Frame] = {
-    "gaussian": gaussian.FRAME,
-    "elliptical": elliptical.FRAME,
-    "marginals": marginals.FRAME,
-    "product": product.FRAME,
-    "hierarchy": hierarchy.FRAME,
-    "ordered": ordered.FRAME,
-    "principal": principal.FRAME,
-}
+_FILES = modules(
+    __package__,
+    "gaussian",
+    "elliptical",
+    "marginals",
+    "product",
+    "hierarchy",
+    "ordered",
+    "principal",
+)
+FRAMES: dict[str, Frame] = {name: file.FRAME for name, file in _FILES.items()}
