@@ -71,17 +71,21 @@ def in_the_lead(problem: Problem, now: Learning) -> Search:
     return now.search.replace(second=own, origins=now.u, steps=now.steps)
 
 
-def helping(now: Learning) -> Learning:
-    """Beside fits or walks. Fits learn from their own proposals, so they keep most."""
-    if not (own := now.search.second).share or now.move.kicks:
-        return now
-    return _with_share(now, own, second.HELPING)
+def helping(problem: Problem, now: Learning, walking: bool = False) -> Learning:
+    """Beside new frames. Fits learn from their own proposals, so they keep most.
+
+    A leap's cover would teach them worse than nothing, so it sleeps until they have passed.
+    """
+    if (own := now.search.second).share and not now.move.kicks:
+        return _with_share(now, own, second.HELPING)
+    due = walking or not np.isnan(own.log_evidence)
+    return woken(now) if due and is_missed(problem, now) else now
 
 
 def is_missed(problem: Problem, now: Learning) -> bool:
     """Whether it sleeps, though the frames would be slow to reach the mass that its points show.
 
-    Past a few coordinates a cover is crude, and its proposals would lead the first fits astray.
+    It sleeps at first, since new particles take any proposal, and far ones would spoil the fits.
     """
     own = now.search.second
     if own.pool is None or own.share or now.move.kicks:

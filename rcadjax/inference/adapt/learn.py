@@ -130,7 +130,6 @@ def adapt(problem: Problem, now: Learning) -> Learning:
         return kernel.reopen(problem, covers.grown(problem, now)).replace(warm_up=problem.spent)
     if not refit.of(now).are_enough:
         return now
-    now = covers.helping(now)
     portions, odds = mixture.portions(problem, now)
     modes = [
         (refit.refit(problem, now, mode, data) if data and data.are_enough else mode).replace(
@@ -139,6 +138,7 @@ def adapt(problem: Problem, now: Learning) -> Learning:
         for mode, data, share in zip(now.modes, portions, odds.tolist(), strict=True)
     ]
     now = refit.in_frames(problem, now, modes).replace(move=trajectories.retuned(now))
+    now = covers.helping(problem, now)
     # Only independent draws go from one mode to another, so a mixture tries no trajectories.
     due = problem.method == "auto" and len(modes) == 1 and now.steps >= now.next_trial
     if due and problem.surrogate is not None and not covers.is_needed(now):

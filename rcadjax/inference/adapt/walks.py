@@ -112,14 +112,13 @@ def retuned(problem: Problem, now: Learning) -> Learning:
     valid = np.isfinite(now.particles.value)
     if valid.sum() < 2:
         return now
-    now = covers.woken(now) if covers.is_missed(problem, now) else covers.helping(now)
     u, homes = now.u[valid], mixture.homes(problem, now)[valid]
     odds = mixture.evened(np.bincount(homes, minlength=len(now.modes)) / len(homes))
     modes = [
         _moment_frame(problem, mode, u[homes == k]).replace(odds=float(odds[k]))
         for k, mode in enumerate(now.modes)
     ]
-    now = refit.in_frames(problem, now, modes)
+    now = covers.helping(problem, refit.in_frames(problem, now, modes), walking=True)
     plain, rng = now.frame.unturned(), problem.rng()
 
     def evaluate(w: np.ndarray) -> np.ndarray:

@@ -160,10 +160,7 @@ def prepare(problem: Problem, search: Search, now: Second, pool: Pool) -> Search
             return search.replace(second=now.replace(pool=None, cover=None, share=0.0))
         refined = beyond > 1 and _is_first_choice(problem) and search.way == Way.FIRST
         steps = min(round(4 * beyond), _MOST_REFINING) * refined
-        share = MOST_SHARE if refined else np.clip(beyond * problem.tolerance, LEAST_SHARE, HELPING)
-        share = (
-            float(share) if _is_affordable(problem) else 0.0
-        )  # it then sleeps until it is missed
+        share = MOST_SHARE if refined else 0.0 if beyond > 1 else LEAST_SHARE
         now = now.replace(pool=pool, peaks=len(search.peaks), share=share, cover=None)
         if steps * _batch(problem, True) > max(problem.spare, 0):
             steps = int(problem.spare / 3 / _batch(problem, True))
