@@ -12,6 +12,7 @@ from rcadjax.inference.search.state import Search, Second
 
 _SIZES = (16, 160, second.MOST_COMPONENTS + 2 * second.GROWTH)  # each is a program of its own
 _GOOD = 0.25  # the share of independent proposals that are accepted, if only holes remain
+_HELPING = 0.15  # its greatest share of the proposals, beside fits or walks
 _NEEDED = 0.1  # its share of the proposals, above which the frames do not cover the mass
 _FITS_FIRST = 30  # sweeps, in which fits pass on most targets that they suit
 
@@ -38,7 +39,7 @@ def for_kernel(now: Learning) -> Cover | None:
     origin = second.as_cover([(frame.centre, frame.axes)])
     # A small share is not worth many components. The first is the base, and always stays.
     kept = np.r_[0, 1 + np.argsort(-own.cover.log_odds[1:])]
-    kept = kept[: _SIZES[0]] if own.share <= second.HELPING else kept
+    kept = kept[: _SIZES[0]] if own.share <= _HELPING else kept
     rows = np.arange(next((size for size in _SIZES if size >= len(kept)), len(kept)))
     cover = inward.rows_of(own.cover, kept[rows % len(kept)]).seen_from(origin)
     log_odds = np.where(rows < len(kept), cover.log_odds, -np.inf)
@@ -58,11 +59,9 @@ def grown(problem: Problem, now: Learning) -> Learning:
 
 def outdoes_fits(now: Learning) -> bool:
     """Whether they have had their time, and it proposes more of the particles than its share."""
-    if (cover := now.search.second.cover) is None or now.age < _FITS_FIRST:
+    if (own := now.search.second).cover is None or now.age < _FITS_FIRST:
         return False
-    return (
-        len(cover.centres) < second.MOST_COMPONENTS and now.window.covered > now.search.second.share
-    )
+    return len(own.cover.centres) < second.MOST_COMPONENTS and now.window.covered > own.share
 
 
 def in_the_lead(problem: Problem, now: Learning) -> Search:
@@ -77,7 +76,7 @@ def helping(problem: Problem, now: Learning, walking: bool = False) -> Learning:
     A leap's cover would teach them worse than nothing, so it sleeps until they have passed.
     """
     if (own := now.search.second).share and not now.move.kicks:
-        return _with_share(now, own, second.HELPING)
+        return _with_share(now, own, _HELPING)
     due = walking or not np.isnan(own.log_evidence)
     return woken(now) if due and is_missed(problem, now) else now
 
@@ -95,5 +94,5 @@ def is_missed(problem: Problem, now: Learning) -> bool:
 
 
 def woken(now: Learning) -> Learning:
-    own = now.search.second.replace(share=second.HELPING)
+    own = now.search.second.replace(share=_HELPING)
     return now.replace(search=now.search.replace(second=own))

@@ -89,6 +89,16 @@ def massive(peaks: tuple[Peak, ...]) -> tuple[Peak, ...]:
     return tuple(sorted(kept, key=lambda peak: -peak.log_mass))
 
 
+def spikes(peaks: list[Peak]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The centre and axes of each tip that may hold mass, as that of a pole or a neck does not."""
+    return [
+        (peak.top, peak.tip)
+        for peak in peaks
+        if peak.tip is not None
+        and peak.height + linear.log_volume(peak.tip) > peak.log_mass - NEGLIGIBLE
+    ]
+
+
 def too_low_for_any_width(problem: Problem, peaks: tuple[Peak, ...], height: float) -> bool:
     """Whether a maximum has negligible mass even if it is as wide as it could be."""
     best, bounds = heaviest(peaks), problem.bounds

@@ -19,7 +19,6 @@ _AFFORDABLE, _FIRST = (8, inward.MOST), (4, 8)
 # Beyond those it leaps: a few batches from the base, then draws from the peak at each wider scale.
 _LEAP, _MOST_LEAPING = 128, 64  # draws in a batch, and coordinates
 _SCALES, _EACH_SCALE = 1.75 ** np.arange(1, 9), 16
-HELPING = 0.15  # the cover's greatest share while fitted frames are still gaining
 _CHEAP = 1e-5  # seconds for an evaluation, at which the whole search takes under a second
 _STEPS, _STEPS_EACH = 12, 4  # that beta usually takes to reach 1: at least, and for each coordinate
 _GUESSES, _ODDS_POINTS = 64, 8192
@@ -149,8 +148,7 @@ def prepare(problem: Problem, search: Search, now: Second, pool: Pool) -> Search
     if now.peaks < len(search.peaks):
         kept, count = peaks.massive(search.peaks)[: peaks.MOST_MODES], _batch(problem)
         if new := [peak for peak in search.peaks[now.peaks :] if peak in kept]:
-            parts = [(p.centre, p.axes) for p in new]
-            parts += [(p.top, p.tip) for p in new if p.tip is not None]
+            parts = [(p.centre, p.axes) for p in new] + peaks.spikes(new)
             pool = _drawn_from(problem, search, pool, as_cover(parts, count), count)
         if not now.peaks and math.isnan(now.log_evidence):
             parts = [(kept[0].centre, scale * kept[0].axes) for scale in _SCALES]
@@ -160,7 +158,7 @@ def prepare(problem: Problem, search: Search, now: Second, pool: Pool) -> Search
             return search.replace(second=now.replace(pool=None, cover=None, share=0.0))
         refined = beyond > 1 and _is_first_choice(problem) and search.way == Way.FIRST
         steps = min(round(4 * beyond), _MOST_REFINING) * refined
-        share = MOST_SHARE if refined else 0.0 if beyond > 1 else LEAST_SHARE
+        share = MOST_SHARE if refined else 0.0 if beyond > 1 else LEAST_SHARE  # at 0 it sleeps
         now = now.replace(pool=pool, peaks=len(search.peaks), share=share, cover=None)
         if steps * _batch(problem, True) > max(problem.spare, 0):
             steps = int(problem.spare / 3 / _batch(problem, True))

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import rcadjax
-from experiments.efficiency import plateaus
-from experiments.efficiency.shape import EXACT, WRONG
+from experiments.efficiency import cheap, plateaus
+from experiments.efficiency.shape import COSTLY, EXACT, WRONG
 from experiments.small_fits import grid
 from rcadjax.inference.adapt import covers, learn
 from rcadjax.inference.search import second
@@ -97,7 +97,9 @@ def test_a_spike_at_the_top_of_a_climb_gets_its_share():
 
 
 @pytest.mark.study
-@pytest.mark.parametrize(("d", "sd", "seconds"), [(20, 4, None), (20, 4, 1e-3), (10, 0.2, 1e-3)])
+@pytest.mark.parametrize(
+    ("d", "sd", "seconds"), [(20, 4, None), (20, 4, COSTLY), (10, 0.2, COSTLY)]
+)
 def test_a_skirt_gets_its_share_where_tempering_cannot_be_afforded(d, sd, seconds):
     assert_both_scales(d, sd, evaluation_time=seconds)
 
@@ -118,6 +120,16 @@ def test_a_sleeping_cover_wakes_for_mass_that_the_frame_does_not_reach(monkeypat
     monkeypatch.setattr(covers, "woken", woken)
     with pytest.raises(Woken):
         rcadjax.sample(0, rcadjax.host(logdensity, True), np.ones(9))
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("d", [6, 10])
+def test_the_cover_does_not_spoil_a_frame_that_fits(d):
+    shape = cheap.student(d)
+    options = {"bounds": shape.bounds, "evaluation_time": COSTLY, "max_evaluations": 20_000}
+    result = rcadjax.sample(0, shape.logdensity, shape.start, **options)
+    assert result.converged
+    assert shape.errors(result.positions).score < WRONG
 
 
 @pytest.mark.study
