@@ -113,7 +113,9 @@ def test_moves_on_differences_pass_the_checks_and_are_counted(monkeypatch):
     monkeypatch.setattr(begin, "Move", lambda odds: Move(odds, kicks=2, coordinates=2))
     monkeypatch.setattr("rcadjax.inference.adapt.choice._patience", lambda *_: np.inf)
     model = rcadjax.host(lambda x: np.sum(4 * x - np.exp(x), 1), vectorized=True)
-    result = sample(0, model, np.zeros(3), num_draws=5, initial_ensemble=1 + normals(1000, 3) / 9)
+    # Only an old checkpoint holds such moves, and it has no cover.
+    starts = 1 + normals(1000, 3) / 9
+    result = sample(0, model, np.zeros(3), num_draws=5, initial_ensemble=starts, num_starts=1)
     assert result.sampler.dynamics.num_kicks == 2
     assert result.num_evaluations == model.num_evaluations
     assert_moments(result, digamma(4), polygamma(1, 4) ** 0.5)
