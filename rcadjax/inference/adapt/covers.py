@@ -52,9 +52,13 @@ def _with_share(now: Learning, own: Second, most: float) -> Learning:
     return now.replace(search=now.search.replace(second=own.replace(share=share)))
 
 
-def grown(problem: Problem, now: Learning) -> Learning:
+def _larger(problem: Problem, now: Learning) -> Second:
     values = np.asarray(now.particles.value, np.float64) + float(now.frame.offset)
-    return _with_share(now, second.grown(problem, now.search, now.u, values), inward.MOST_SHARE)
+    return second.grown(problem, now.search, now.u, values)
+
+
+def grown(problem: Problem, now: Learning) -> Learning:
+    return _with_share(now, _larger(problem, now), inward.MOST_SHARE)
 
 
 def outdoes_fits(now: Learning) -> bool:
@@ -66,7 +70,7 @@ def outdoes_fits(now: Learning) -> bool:
 
 def in_the_lead(problem: Problem, now: Learning) -> Search:
     """For a new beginning from these particles."""
-    own = grown(problem, now).search.second.replace(share=inward.MOST_SHARE)
+    own = _larger(problem, now).replace(share=inward.MOST_SHARE)
     return now.search.replace(second=own, origins=now.u, steps=now.steps)
 
 
@@ -81,16 +85,17 @@ def helping(problem: Problem, now: Learning, walking: bool = False) -> Learning:
     return woken(now) if due and is_missed(problem, now) else now
 
 
-def is_missed(problem: Problem, now: Learning) -> bool:
+def is_missed(problem: Problem, now: Learning, checked: float = 0) -> bool:
     """Whether it sleeps, though the frames would be slow to reach the mass that its points show.
 
     It sleeps at first, since new particles take any proposal, and far ones would spoil the fits.
+    `checked` counts the frames' proposals in a window that has passed.
     """
     own = now.search.second
     if own.pool is None or own.share or now.move.kicks:
         return False
     offered = mixture.log_offered(problem, now, own.pool.columns.T)
-    return second.unreached(own.pool, offered) > problem.tolerance
+    return second.unreached(own.pool, offered, checked) > problem.tolerance
 
 
 def woken(now: Learning) -> Learning:

@@ -99,7 +99,7 @@ def advance(problem: Problem, now: Learning) -> Learning:
     now, case, left = sweep_and_judge(problem, now)
     if not now.search.finished:
         return now
-    if not left and covers.is_missed(problem, now):
+    if not left and covers.is_missed(problem, now, case.window.proposed[:, 0].sum()):
         now = now.replace(obstacle="the draws had not reached mass that the second search found")
         return kernel.reopen(problem, covers.woken(now)).replace(warm_up=problem.spent)
     if not left:

@@ -28,9 +28,9 @@ MOST_COMPONENTS = 320
 
 
 def _batch(problem: Problem, refining: bool = False) -> int:
-    if not (refining or _is_affordable(problem)):
-        return _LEAP
-    return inward.batch(problem.dimension) * (1 + refining)
+    if refining:
+        return 2 * inward.batch(problem.dimension)
+    return _LEAP if _leaps(problem) else inward.batch(problem.dimension)
 
 
 def is_cheap(problem: Problem) -> bool:
@@ -42,11 +42,11 @@ def _is_first_choice(problem: Problem) -> bool:
 
 
 def _usual_steps(problem: Problem) -> int:
-    return _STEPS + _STEPS_EACH * problem.dimension * _is_affordable(problem)
+    return _STEPS if _leaps(problem) else _STEPS + _STEPS_EACH * problem.dimension
 
 
-def _is_affordable(problem: Problem) -> bool:
-    return problem.dimension <= _AFFORDABLE[is_cheap(problem)]
+def _leaps(problem: Problem) -> bool:
+    return problem.dimension > _AFFORDABLE[is_cheap(problem)]
 
 
 def _normals(problem: Problem, batches: int, count: int, step: int = 0) -> np.ndarray:
@@ -98,14 +98,14 @@ def begin(problem: Problem, search: Search) -> Search:
     )
     normals = _normals(problem, sum(inward.BASE_BATCHES), count)
     pool = inward.begin(first, normals, lambda u: _evaluate(problem, search, u))
-    return search.replace(second=Second(True, pool))
+    cut = _leaps(problem) and problem.dimension <= _AFFORDABLE[problem.evaluation_time < _CHEAP]
+    return search.replace(second=Second(True, pool, planned_for=int(problem.budget) if cut else 0))
 
 
 def temper(problem: Problem, search: Search, now: Second, pool: Pool) -> Search:
     """One step. If beta does not reach 1 in time, the search gives no opinion of the evidence."""
     count, steps = _batch(problem), len(pool.cover.centres)
-    in_time = _is_affordable(problem) and steps <= 2 * _usual_steps(problem)
-    if not (in_time and np.isfinite(pool.values).any()):
+    if _leaps(problem) or steps > 2 * _usual_steps(problem) or not np.isfinite(pool.values).any():
         return search.replace(second=now.replace(pool=pool.replace(beta=np.float64(1))))
     pool = _stepped(problem, search, pool.replace(beta=inward.next_beta(pool, count)), count)
     value, error = map(float, pool.evidence()) if pool.beta == 1 else (math.nan, math.nan)
@@ -119,11 +119,15 @@ def as_cover(parts: list[tuple[AnyArray, AnyArray]], count: int = 1) -> Cover:
     return Cover(centres, axes, np.linalg.inv(axes), volumes, 0 * volumes + math.log(count))
 
 
-def unreached(pool: Pool, log_offered: np.ndarray) -> float:
-    """The share of mass and variance that proposals of this density would be slow to reach."""
+def unreached(pool: Pool, log_offered: np.ndarray, checked: float = 0) -> float:
+    """The share of mass and variance that proposals of this density would be slow to reach.
+
+    If so many have been `checked`, the pool speaks only for its part of the draws at each place.
+    """
     weights, log_mass = pool.weights(), np.logaddexp.reduce(pool.log_weights())
     rates = np.exp(np.fmin(log_offered + log_mass - pool.values, 0))
-    return float(weights * pool.importance(weights) @ (1 - rates) ** _USUAL_SWEEPS)
+    part = 1 / (1 + checked * np.exp(np.fmin(log_offered - pool.log_drawn, 50)))
+    return float(part * weights * pool.importance(weights) @ (1 - rates) ** _USUAL_SWEEPS)
 
 
 def _beyond_peaks(problem: Problem, search: Search, pool: Pool) -> float:
@@ -154,7 +158,7 @@ def prepare(problem: Problem, search: Search, now: Second, pool: Pool) -> Search
             parts = [(kept[0].centre, scale * kept[0].axes) for scale in _SCALES]
             pool = _drawn_from(problem, search, pool, as_cover(parts, _EACH_SCALE), _EACH_SCALE)
         beyond = _beyond_peaks(problem, search, pool) / problem.tolerance
-        if beyond < 1 and not _is_affordable(problem):  # the frames' own tails then serve better
+        if beyond < 1 and _leaps(problem):  # the frames' own tails then serve better
             return search.replace(second=now.replace(pool=None, cover=None, share=0.0))
         refined = beyond > 1 and _is_first_choice(problem) and search.way == Way.FIRST
         steps = min(round(4 * beyond), _MOST_REFINING) * refined

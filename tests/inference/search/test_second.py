@@ -11,8 +11,9 @@ import rcadjax
 from experiments.efficiency import cheap, plateaus
 from experiments.efficiency.shape import COSTLY, EXACT, WRONG
 from experiments.small_fits import grid
+from rcadjax.frames.cover import freedom
 from rcadjax.inference.adapt import covers, learn
-from rcadjax.inference.search import second
+from rcadjax.inference.search import inward, second
 from tests.helpers import evolve, numpy_quadratic, unconverged
 
 # Biochemical oxygen demand, from Bates and Watts, "Nonlinear Regression Analysis", 1988.
@@ -88,7 +89,6 @@ def assert_both_scales(d, sd, **options):
     assert result.converged
     assert shape.errors(result.positions).score < WRONG
     assert abs(result.log_evidence) < 4 * result.log_evidence_error < 0.3
-    return result
 
 
 @pytest.mark.slow
@@ -120,6 +120,19 @@ def test_a_sleeping_cover_wakes_for_mass_that_the_frame_does_not_reach(monkeypat
     monkeypatch.setattr(covers, "woken", woken)
     with pytest.raises(Woken):
         rcadjax.sample(0, rcadjax.host(logdensity, True), np.ones(9))
+
+
+def test_a_few_points_do_not_overrule_many_checked_proposals():
+    """The proposals are N(0, 1). They reach a target of sd 2 slowly, and one of sd 40 never."""
+
+    def unreached(sd, checked):
+        normals = np.random.default_rng(0).standard_normal((4, 128, 1 + freedom(1)))
+        base = inward.base(np.zeros((2, 1)), np.full((2, 1), float(sd)), 128)
+        pool = inward.begin(base, normals, lambda u: -((u[:, 0] / sd) ** 2) / 2)
+        return second.unreached(pool, -(pool.columns[0] ** 2) / 2, checked)
+
+    assert unreached(2, 100_000) < unreached(2, 0) / 2
+    assert unreached(40, 100_000) > 0.9
 
 
 @pytest.mark.study
