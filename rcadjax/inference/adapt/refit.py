@@ -136,7 +136,7 @@ def refit(problem: Problem, now: Learning, before: Mode, data: Evaluations) -> M
             needed = mode.residual > (_EXACT if is_curved(mode) else near)
             worthwhile, goal = due and before.family and needed, _WORTH * goal
         elif is_curved(mode):  # it may have won by chance, and it holds the run to a harder check
-            worthwhile, goal = due and before.stalled and Term.SHAPE in frame.terms, max(goal, near)
+            worthwhile, goal = due and before.stalled and frame.terms != LINEAR, max(goal, near)
         else:
             worthwhile = (due or last_resort) and names.index(family) > names.index(mode.family)
         hessians = functools.partial(_hessians, problem, now, mode.axes) if offered else None

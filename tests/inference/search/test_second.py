@@ -104,6 +104,11 @@ def test_a_skirt_gets_its_share_where_tempering_cannot_be_afforded(d, sd, second
     assert_both_scales(d, sd, evaluation_time=seconds)
 
 
+@pytest.mark.study
+def test_a_curved_frame_gives_way_to_shared_tails_that_fit_a_skirt():
+    assert_both_scales(14, 2.2, evaluation_time=COSTLY, max_evaluations=50_000)
+
+
 def test_a_sleeping_cover_wakes_for_mass_that_the_frame_does_not_reach(monkeypatch):
     """A hundredth of the mass lies twenty times as far out, and holds most of the variance."""
 
