@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 
 from experiments.efficiency import modes
-from experiments.efficiency.shape import Shape
+from experiments.efficiency.shape import EXACT, Shape
 
 
 def two_scales(d: int, sd: float) -> Shape:
@@ -18,7 +19,23 @@ def two_scales(d: int, sd: float) -> Shape:
     return shape._replace(view=view)
 
 
+def in_two_of(d: int, place: float = 3.0) -> Shape:
+    """A narrow peak in two coordinates, with 15% of the mass flat over their box."""
+    rng, sd, side = np.random.default_rng(0), 0.05, 5.0
+
+    def logdensity(x: jnp.ndarray) -> jnp.ndarray:
+        peak = np.log(0.85 / (2 * np.pi * sd**2)) - jnp.sum((x[:2] - place) ** 2) / (2 * sd**2)
+        return jnp.logaddexp(peak, np.log(0.15 / (2 * side) ** 2)) - jnp.sum(x[2:] ** 2) / 2
+
+    exact, flat = rng.standard_normal((EXACT, d)), rng.random((EXACT, 1)) < 0.15
+    exact[:, :2] = np.where(flat, rng.uniform(-side, side, (EXACT, 2)), place + sd * exact[:, :2])
+    limits, log_evidence = np.r_[side, side, np.full(d - 2, 10.0)], (d / 2 - 1) * np.log(2 * np.pi)
+    start = np.full(d, place)
+    return Shape(logdensity, start, exact, bounds=(-limits, limits), log_evidence=log_evidence)
+
+
 TARGETS: dict[str, Callable[[], Shape]] = {
     "skirt": lambda: two_scales(20, 4),
+    "plateau": lambda: in_two_of(20),
     "spike": lambda: two_scales(6, 0.02),
 }

@@ -17,6 +17,7 @@ _WIDEST = 1e3  # how many times wider than the heaviest a mode may be, in each u
 # spans.
 _SUMMIT_ROUNDS, _SUMMIT_REACH, _SUMMIT_GAIN = 100, 0.02, 1.0
 _FLOOR = -1e30
+_UNEXPLAINED = 30.0  # in the log-density above every Gaussian, where no wide proposal lands
 
 
 def log_gaussians(peaks: tuple[Peak, ...], u: np.ndarray) -> np.ndarray:
@@ -59,16 +60,22 @@ def in_order(problem: Problem, search: Search, peak: Peak) -> Peak:
 
 
 def is_new(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each point, whether a valley lies between it and the nearest peak."""
+    """For each point, whether a valley lies between it and the nearest peak.
+
+    A plateau needs no valley. Unless the second search has covered those, a point is also new if it
+    lies below the peak, yet far above every Gaussian. Later the frames are better judges of that.
+    """
     if not len(u):
         return np.zeros(0, bool)
     u, peaks, deepest = folded(problem, search, u), search.peaks, VALLEY + 5 * search.noise
-    nearest = log_gaussians(peaks, u).argmax(0)
-    parted = np.ones(len(u), bool)
+    nearest = (predicted := log_gaussians(peaks, u)).argmax(0)
+    level, parted = np.array([peaks[i].level for i in nearest]), np.ones(len(u), bool)
+    flat = (predicted.max(0) + _UNEXPLAINED < values) & (values < level)
+    flat &= np.isnan(search.second.log_evidence) and not search.finished
     # The top may lie apart from the bulk, as in the neck of a funnel.
     apart = [np.abs(linear.shrink(peaks[i].top - peaks[i].centre, peaks[i].axes)) for i in nearest]
     for end, worthwhile in (("centre", True), ("top", np.max(apart, axis=1) > 1)):
-        if len(rows := np.flatnonzero(parted & worthwhile)):
+        if len(rows := np.flatnonzero(parted & ~flat & worthwhile)):
             ends = np.array([getattr(peaks[i], end) for i in nearest[rows]])
             axes = [peaks[i].axes for i in nearest[rows]]
             parted[rows] = dips(problem, u[rows], values[rows], ends, axes) > deepest

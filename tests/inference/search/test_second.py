@@ -83,17 +83,21 @@ def test_the_result_says_where_it_could_not_be_afforded():
     assert "second search, from the box or prior, could not be afforded" in result.message
 
 
-def assert_both_scales(d, sd, **options):
-    shape = plateaus.two_scales(d, sd)
+def assert_all_the_mass(shape, **options):
     result = rcadjax.sample(0, shape.logdensity, shape.start, bounds=shape.bounds, **options)
     assert result.converged
     assert shape.errors(result.positions).score < WRONG
-    assert abs(result.log_evidence) < 4 * result.log_evidence_error < 0.3
+    assert abs(result.log_evidence - shape.log_evidence) < 4 * result.log_evidence_error < 0.3
 
 
 @pytest.mark.slow
 def test_a_spike_at_the_top_of_a_climb_gets_its_share():
-    assert_both_scales(3, 0.002)
+    assert_all_the_mass(plateaus.two_scales(3, 0.002))
+
+
+@pytest.mark.slow
+def test_a_plateau_in_two_coordinates_of_many_gets_its_share():
+    assert_all_the_mass(plateaus.in_two_of(10), evaluation_time=COSTLY, max_evaluations=50_000)
 
 
 @pytest.mark.study
@@ -101,12 +105,12 @@ def test_a_spike_at_the_top_of_a_climb_gets_its_share():
     ("d", "sd", "seconds"), [(20, 4, None), (20, 4, COSTLY), (10, 0.2, COSTLY)]
 )
 def test_a_skirt_gets_its_share_where_tempering_cannot_be_afforded(d, sd, seconds):
-    assert_both_scales(d, sd, evaluation_time=seconds)
+    assert_all_the_mass(plateaus.two_scales(d, sd), evaluation_time=seconds)
 
 
 @pytest.mark.study
 def test_a_curved_frame_gives_way_to_shared_tails_that_fit_a_skirt():
-    assert_both_scales(14, 2.2, evaluation_time=COSTLY, max_evaluations=50_000)
+    assert_all_the_mass(plateaus.two_scales(14, 2.2), evaluation_time=COSTLY, max_evaluations=50_000)
 
 
 def test_a_sleeping_cover_wakes_for_mass_that_the_frame_does_not_reach(monkeypatch):
