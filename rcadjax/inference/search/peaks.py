@@ -70,7 +70,8 @@ def is_new(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) 
     u, peaks, deepest = folded(problem, search, u), search.peaks, VALLEY + 5 * search.noise
     nearest = (predicted := log_gaussians(peaks, u)).argmax(0)
     level, parted = np.array([peaks[i].level for i in nearest]), np.ones(len(u), bool)
-    flat = (predicted.max(0) + _UNEXPLAINED < values) & (values < level)
+    least = np.maximum(predicted.max(0) + _UNEXPLAINED, lowest_with_mass(problem, peaks))
+    flat = (least < values) & (values < level)
     flat &= np.isnan(search.second.log_evidence) and not search.finished
     # The top may lie apart from the bulk, as in the neck of a funnel.
     apart = [np.abs(linear.shrink(peaks[i].top - peaks[i].centre, peaks[i].axes)) for i in nearest]
@@ -106,11 +107,11 @@ def spikes(peaks: list[Peak]) -> list[tuple[np.ndarray, np.ndarray]]:
     ]
 
 
-def too_low_for_any_width(problem: Problem, peaks: tuple[Peak, ...], height: float) -> bool:
-    """Whether a maximum has negligible mass even if it is as wide as it could be."""
+def lowest_with_mass(problem: Problem, peaks: tuple[Peak, ...]) -> float:
+    """The height below which a maximum is negligible, even if it is as wide as it could be."""
     best, bounds = heaviest(peaks), problem.bounds
     widths = np.where(bounds.boxed, 2 * bounds.unit, _WIDEST * linear.spread(best.axes))
-    return bool(height + np.log(widths).sum() < best.log_mass - NEGLIGIBLE)
+    return float(best.log_mass - NEGLIGIBLE - np.log(widths).sum())
 
 
 def with_minor(search: Search, u: np.ndarray, height: float) -> Search:

@@ -178,7 +178,7 @@ def _climb_next(problem: Problem, search: Search) -> Search:
     before = search = search.replace(wave=wave)
     if not peaks.is_new(problem, search, end.u[None], np.array([end.value]))[0]:
         return search
-    if peaks.too_low_for_any_width(problem, search.peaks, end.value):
+    if end.value < peaks.lowest_with_mass(problem, search.peaks):
         if not end.at_rest:
             return search
         search = peaks.with_minor(search, end.u, end.value)
