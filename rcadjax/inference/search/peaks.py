@@ -17,7 +17,7 @@ _WIDEST = 1e3  # how many times wider than the heaviest a mode may be, in each u
 # spans.
 _SUMMIT_ROUNDS, _SUMMIT_REACH, _SUMMIT_GAIN = 100, 0.02, 1.0
 _FLOOR = -1e30
-_UNEXPLAINED = 30.0  # in the log-density above every Gaussian, where no wide proposal lands
+_UNEXPLAINED = 30.0  # in the log-density above every Gaussian, where few proposals land
 
 
 def log_gaussians(peaks: tuple[Peak, ...], u: np.ndarray) -> np.ndarray:

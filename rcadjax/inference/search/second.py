@@ -98,6 +98,7 @@ def begin(problem: Problem, search: Search) -> Search:
     )
     normals = _normals(problem, sum(inward.BASE_BATCHES), count)
     pool = inward.begin(first, normals, lambda u: _evaluate(problem, search, u))
+    # A cheap model may leap only because of `max_evaluations`, and a larger one comes back here.
     cut = _leaps(problem) and problem.dimension <= _AFFORDABLE[problem.evaluation_time < _CHEAP]
     return search.replace(second=Second(True, pool, planned_for=int(problem.budget) if cut else 0))
 

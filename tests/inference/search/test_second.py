@@ -110,7 +110,8 @@ def test_a_skirt_gets_its_share_where_tempering_cannot_be_afforded(d, sd, second
 
 @pytest.mark.study
 def test_a_curved_frame_gives_way_to_shared_tails_that_fit_a_skirt():
-    assert_all_the_mass(plateaus.two_scales(14, 2.2), evaluation_time=COSTLY, max_evaluations=50_000)
+    shape = plateaus.two_scales(14, 2.2)
+    assert_all_the_mass(shape, evaluation_time=COSTLY, max_evaluations=50_000)
 
 
 def test_a_sleeping_cover_wakes_for_mass_that_the_frame_does_not_reach(monkeypatch):
