@@ -3,7 +3,7 @@
 import numpy as np
 
 from rcadjax.inference.problem.problem import Problem
-from rcadjax.inference.search import peaks, scouts
+from rcadjax.inference.search import novelty, peaks, scouts
 from rcadjax.inference.search.state import Search
 
 FAR_ABOVE = 5.0  # in the log-density
@@ -22,9 +22,9 @@ def follow(problem: Problem, search: Search, u: np.ndarray) -> Search:
     with problem.exploring():
         values = problem.evaluate(u)
         u, values = u[np.isfinite(values)], values[np.isfinite(values)]
-        new = peaks.is_new(problem, search, u, values)
+        new = novelty.is_new(problem, search, u, values)
         for end in scouts.climb(problem, search, u[new], values[new])[:1]:
-            search = peaks.admit(problem, search, end.u, end.value)
-    if peaks.has_new_mode(before, search):
+            search = novelty.admit(problem, search, end.u, end.value)
+    if novelty.has_new_mode(before, search):
         return search.replace(finished=False, quiet=0)
     return search.replace(wasted=search.wasted + problem.spent - spent)

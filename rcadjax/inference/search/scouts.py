@@ -8,7 +8,7 @@ import numpy as np
 
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search import climb as climbs
-from rcadjax.inference.search import peaks
+from rcadjax.inference.search import novelty, peaks
 from rcadjax.inference.search.climb import Climb
 from rcadjax.inference.search.state import End, Search
 
@@ -61,7 +61,7 @@ def climb(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) -
 
         bulk = levels[peaks.log_gaussians(search.peaks, u).argmax(0)] - problem.dimension / 2 - 3
         due, new = ended | (values > np.maximum(bulk, tested + 1)), np.ones(len(u), bool)
-        tested[due], new[due] = values[due], peaks.is_new(problem, search, u[due], values[due])
+        tested[due], new[due] = values[due], novelty.is_new(problem, search, u[due], values[due])
         ends += [End(u[i], float(values[i]), bool(at_rest[i])) for i in np.flatnonzero(ended & new)]
         rows = np.flatnonzero(new & ~ended)
         rows = rows[np.argsort(-values[rows])][: _CULLS.get(number)]

@@ -10,6 +10,7 @@ from rcadjax.inference.search import (
     ascent,
     budget,
     improper,
+    novelty,
     peaks,
     scatter,
     scouts,
@@ -176,17 +177,17 @@ def _wave(problem: Problem, search: Search, count: int) -> Search:
 def _climb_next(problem: Problem, search: Search) -> Search:
     end, wave = search.wave.waiting[0], search.wave.replace(waiting=search.wave.waiting[1:])
     before = search = search.replace(wave=wave)
-    if not peaks.is_new(problem, search, end.u[None], np.array([end.value]))[0]:
+    if not novelty.is_new(problem, search, end.u[None], np.array([end.value]))[0]:
         return search
     if end.value < peaks.lowest_with_mass(problem, search.peaks):
         if not end.at_rest:
             return search
-        search = peaks.with_minor(search, end.u, end.value)
+        search = novelty.with_minor(search, end.u, end.value)
     elif wave.repeats < (_MOST_REPEATS if end.at_rest else 1):
-        search = peaks.admit(problem, search, end.u, end.value)
+        search = novelty.admit(problem, search, end.u, end.value)
     else:
         return search
-    if peaks.has_new_mode(before, search):
+    if novelty.has_new_mode(before, search):
         return search.replace(quiet=0, wave=wave.replace(found=wave.found + 1))
     if end.at_rest and len(search.peaks) > len(before.peaks):
         return search.replace(wave=wave.replace(found=wave.found + 1))

@@ -7,7 +7,7 @@ from rcadjax.inference.adapt import cost, learn
 from rcadjax.inference.adapt.state import Learning
 from rcadjax.inference.checks import evidence
 from rcadjax.inference.problem.problem import Problem, Unconverged
-from rcadjax.inference.search import peaks
+from rcadjax.inference.search import novelty, peaks
 from rcadjax.inference.search.state import Search
 from rcadjax.inference.unadjusted import measure, step_size, walls
 from rcadjax.inference.unadjusted.chains import Chains
@@ -22,7 +22,7 @@ def check_passable(problem: Problem, search: Search) -> None:
         return
     first, second = kept[:2]
     way = second.top[None], np.array([second.height]), first.top[None], [first.axes]
-    if peaks.dips(problem, *way)[0] >= _IMPASSABLE:
+    if novelty.dips(problem, *way)[0] >= _IMPASSABLE:
         name = problem.name(np.abs((second.top - first.top) / linear.spread(first.axes)).argmax())
         raise Unconverged(
             f"the target has {len(kept)} modes, apart in {name}, and {problem.method} cannot move "
