@@ -31,7 +31,7 @@ from rcadjax.inference.problem.problem import OutOfBudget, Problem
 from rcadjax.inference.problem.space import read_space
 from rcadjax.inference.resume.checkpoint import Checkpoint
 from rcadjax.inference.run import Run, Stage
-from rcadjax.inference.search import second
+from rcadjax.inference.search import effort
 from rcadjax.kernels.random import key_words
 from rcadjax.progress import progress_bar
 from rcadjax.results.result import Result, make_result
@@ -176,7 +176,7 @@ def _default_budget(problem: Problem, run: Run) -> float:
     if run.stage in (Stage.BEST, Stage.DRAW):
         return math.inf
     gradients = _DEFAULT_GRADIENTS * (1 if problem.method == "auto" else 10)
-    walks = problem.method == "auto" and second.is_cheap(problem)
+    walks = problem.method == "auto" and effort.is_cheap(problem)
     each = max(problem.dimension + 1, cost.walk_length(problem) * walks)
     return gradients * each * max(problem.num_particles, 1000)
 

@@ -14,7 +14,7 @@ from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.resume import witnesses
 from rcadjax.inference.resume.schema import SCHEMA
 from rcadjax.inference.run import Run, Stage, Tuned
-from rcadjax.inference.search import second
+from rcadjax.inference.search import effort
 from rcadjax.inference.search.state import Search, Way
 from rcadjax.kernels.moves import LADDER
 from rcadjax.results.outcome import Outcome
@@ -83,7 +83,7 @@ def _has_chosen_a_way(problem: Problem, run: Run) -> bool:
     """Until it has, a run that was stopped by a limit is just like one that had none."""
     now = run.state
     adapted = isinstance(now, Learning) and (now.is_fitted or now.move.walk is not None)
-    return adapted or now.search.way != Way.FIRST or second.depends_on_cost(problem, now.search)
+    return adapted or now.search.way != Way.FIRST or effort.depends_on_cost(problem, now.search)
 
 
 def _in_this_process(problem: Problem, run: Run) -> Run:

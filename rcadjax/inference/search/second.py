@@ -9,44 +9,15 @@ from rcadjax.frames import axes as linear
 from rcadjax.frames.cover import Cover, freedom, log_sum
 from rcadjax.inference.problem import priors
 from rcadjax.inference.problem.problem import Problem
-from rcadjax.inference.search import inward, peaks, scouts
+from rcadjax.inference.search import effort, inward, peaks, scouts
 from rcadjax.inference.search.inward import LEAST_SHARE, MOST_SHARE, Pool
 from rcadjax.inference.search.state import Search, Second, Way
 
-# The most coordinates, for a costly model and a cheap one: at which the search adds under half to a
-# run on a Gaussian, and at which a cover is likely to pass sooner than fitted frames.
-_AFFORDABLE, _FIRST = (8, inward.MOST), (4, 8)
-# Beyond those it leaps: a few batches from the base, then draws from the peak at each wider scale.
-_LEAP, _MOST_LEAPING = 128, 64  # draws in a batch, and coordinates
-_SCALES, _EACH_SCALE = 1.75 ** np.arange(1, 9), 16
-_CHEAP = 1e-5  # seconds for an evaluation, at which the whole search takes under a second
-_STEPS, _STEPS_EACH = 12, 4  # that beta usually takes to reach 1: at least, and for each coordinate
+_SCALES, _EACH_SCALE = 1.75 ** np.arange(1, 9), 16  # of the peak's shape in a leap, and draws
 _GUESSES, _ODDS_POINTS = 64, 8192
 _USUAL_SWEEPS = 8  # in which the frames should reach their share of the mass
 _MOST_REFINING, GROWTH = 96, 32  # components: before the first sweep, and at each refit
 MOST_COMPONENTS = 320
-
-
-def _batch(problem: Problem, refining: bool = False) -> int:
-    if refining:
-        return 2 * inward.batch(problem.dimension)
-    return _LEAP if _leaps(problem) else inward.batch(problem.dimension)
-
-
-def is_cheap(problem: Problem) -> bool:
-    return max(problem.evaluation_time, problem.scarcity) < _CHEAP
-
-
-def _is_first_choice(problem: Problem) -> bool:
-    return problem.method == "auto" and problem.dimension <= _FIRST[is_cheap(problem)]
-
-
-def _usual_steps(problem: Problem) -> int:
-    return _STEPS if _leaps(problem) else _STEPS + _STEPS_EACH * problem.dimension
-
-
-def _leaps(problem: Problem) -> bool:
-    return problem.dimension > _AFFORDABLE[is_cheap(problem)]
 
 
 def _normals(problem: Problem, batches: int, count: int, step: int = 0) -> np.ndarray:
@@ -81,16 +52,12 @@ def first_guesses(problem: Problem) -> np.ndarray:
     return np.vstack([middle, centre[0] + scale[0] * normals])
 
 
-def depends_on_cost(problem: Problem, search: Search) -> bool:
-    return search.second.begun and _FIRST[0] < problem.dimension <= inward.MOST
-
-
 def begin(problem: Problem, search: Search) -> Search:
     """After the first climb. `max_evaluations` must leave room for a wave of scouts too."""
-    count, (peak, *_) = _batch(problem), search.peaks
-    if problem.num_starts == 1 or problem.dimension > _MOST_LEAPING:
+    count, (peak, *_) = effort.batch(problem), search.peaks
+    if problem.num_starts == 1 or problem.dimension > effort.MOST_LEAPING:
         return search.replace(second=Second(begun=True))
-    if _usual_steps(problem) * count + scouts.usual_wave(problem.dimension) > problem.spare:
+    if effort.usual_steps(problem) * count + scouts.usual_wave(problem.dimension) > problem.spare:
         return search.replace(second=Second(begun=True, planned_for=int(problem.budget)))
     sd, prior = linear.spread(peak.axes), priors.spread(problem.bounds, problem.quantiles)
     first = inward.base(
@@ -98,15 +65,18 @@ def begin(problem: Problem, search: Search) -> Search:
     )
     normals = _normals(problem, sum(inward.BASE_BATCHES), count)
     pool = inward.begin(first, normals, lambda u: _evaluate(problem, search, u))
-    # A cheap model may leap only because of `max_evaluations`, and a larger one comes back here.
-    cut = _leaps(problem) and problem.dimension <= _AFFORDABLE[problem.evaluation_time < _CHEAP]
+    cut = effort.is_cut_to_a_leap(problem)  # so a larger budget comes back here
     return search.replace(second=Second(True, pool, planned_for=int(problem.budget) if cut else 0))
 
 
 def temper(problem: Problem, search: Search, now: Second, pool: Pool) -> Search:
     """One step. If beta does not reach 1 in time, the search gives no opinion of the evidence."""
-    count, steps = _batch(problem), len(pool.cover.centres)
-    if _leaps(problem) or steps > 2 * _usual_steps(problem) or not np.isfinite(pool.values).any():
+    count, steps = effort.batch(problem), len(pool.cover.centres)
+    if (
+        effort.leaps(problem)
+        or steps > 2 * effort.usual_steps(problem)
+        or not np.isfinite(pool.values).any()
+    ):
         return search.replace(second=now.replace(pool=pool.replace(beta=np.float64(1))))
     pool = _stepped(problem, search, pool.replace(beta=inward.next_beta(pool, count)), count)
     value, error = map(float, pool.evidence()) if pool.beta == 1 else (math.nan, math.nan)
@@ -151,7 +121,7 @@ def _proposal(problem: Problem, pool: Pool) -> Cover:
 def prepare(problem: Problem, search: Search, now: Second, pool: Pool) -> Search:
     """A piece of the cover: each new peak's component, and then more for whatever those miss."""
     if now.peaks < len(search.peaks):
-        kept, count = peaks.massive(search.peaks)[: peaks.MOST_MODES], _batch(problem)
+        kept, count = peaks.massive(search.peaks)[: peaks.MOST_MODES], effort.batch(problem)
         if new := [peak for peak in search.peaks[now.peaks :] if peak in kept]:
             parts = [(p.centre, p.axes) for p in new] + peaks.spikes(new)
             pool = _drawn_from(problem, search, pool, as_cover(parts, count), count)
@@ -159,18 +129,18 @@ def prepare(problem: Problem, search: Search, now: Second, pool: Pool) -> Search
             parts = [(kept[0].centre, scale * kept[0].axes) for scale in _SCALES]
             pool = _drawn_from(problem, search, pool, as_cover(parts, _EACH_SCALE), _EACH_SCALE)
         beyond = _beyond_peaks(problem, search, pool) / problem.tolerance
-        if beyond < 1 and _leaps(problem):  # the frames' own tails then serve better
+        if beyond < 1 and effort.leaps(problem):  # the frames' own tails then serve better
             return search.replace(second=now.replace(pool=None, cover=None, share=0.0))
-        refined = beyond > 1 and _is_first_choice(problem) and search.way == Way.FIRST
+        refined = beyond > 1 and effort.is_first_choice(problem) and search.way == Way.FIRST
         steps = min(round(4 * beyond), _MOST_REFINING) * refined
         share = MOST_SHARE if refined else 0.0 if beyond > 1 else LEAST_SHARE  # at 0 it sleeps
         now = now.replace(pool=pool, peaks=len(search.peaks), share=share, cover=None)
-        if steps * _batch(problem, True) > max(problem.spare, 0):
-            steps = int(problem.spare / 3 / _batch(problem, True))
+        if steps * effort.batch(problem, True) > max(problem.spare, 0):
+            steps = int(problem.spare / 3 / effort.batch(problem, True))
             now = now.replace(planned_for=now.planned_for or int(problem.budget))
         now = now.replace(steps_left=steps)
     elif now.steps_left:
-        pool = _stepped(problem, search, pool, _batch(problem, True))
+        pool = _stepped(problem, search, pool, effort.batch(problem, True))
         now = now.replace(pool=pool, steps_left=now.steps_left - 1)
     else:
         now = now.replace(cover=_proposal(problem, pool))
@@ -185,7 +155,7 @@ def grown(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) -
     pool = inward.with_points(now.pool, u[rows], values[rows])
     with problem.exploring():
         for _ in range(GROWTH):
-            pool = _stepped(problem, search, pool, _batch(problem, True))
+            pool = _stepped(problem, search, pool, effort.batch(problem, True))
     return now.replace(pool=pool, cover=_proposal(problem, pool))
 
 

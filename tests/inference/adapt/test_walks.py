@@ -12,7 +12,7 @@ from experiments import reliability
 from experiments.efficiency import cheap, latent
 from experiments.efficiency.shape import COSTLY
 from rcadjax.inference.adapt import choice, cost, kernel, walks
-from rcadjax.inference.search import second
+from rcadjax.inference.search import effort
 from tests.helpers import evolve, quadratic, unconverged, z_score
 
 SHAPE = cheap.log_gammas(13)  # too many coordinates for a cover
@@ -132,7 +132,7 @@ def test_walks_weigh_a_mode_that_its_frame_would_never_find(seeded, monkeypatch)
         now = kernel.moved_to(problem, now, np.asarray(now.particles.y)[rows])
         return begun(problem, now.replace(modes=(near, far.replace(axes=4 * far.axes))))
 
-    monkeypatch.setattr(second, "_MOST_LEAPING", 0)  # its cover would find the mode as well
+    monkeypatch.setattr(effort, "MOST_LEAPING", 0)  # its cover would find the mode as well
     monkeypatch.setattr(walks, "begun", with_one_lost)
     monkeypatch.setattr(walks, "_SEEDS", walks._SEEDS * seeded)
     starts = np.array([[0.0], [12]]) + SHAPE.start
