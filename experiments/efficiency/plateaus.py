@@ -34,8 +34,27 @@ def in_two_of(d: int, place: float = 3.0) -> Shape:
     return Shape(logdensity, start, exact, bounds=(-limits, limits), log_evidence=log_evidence)
 
 
+def in_a_subspace(d: int, wide: int, sd: float) -> Shape:
+    """A standard Gaussian, with 30% of the mass spread to `sd` along a few oblique directions."""
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(rng.standard_normal((d, wide)))[0]
+
+    def logdensity(x: jnp.ndarray) -> jnp.ndarray:
+        excess = jnp.sum((x @ basis) ** 2) * (1 - sd**-2) / 2
+        return jnp.logaddexp(np.log(0.7), np.log(0.3 / sd**wide) + excess) - x @ x / 2
+
+    def view(x: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.arcsinh(x), np.log(((x @ basis) ** 2).sum(1))])
+
+    exact, spread = rng.standard_normal((EXACT, d)), rng.random((EXACT, 1)) < 0.3
+    exact += (sd - 1) * spread * exact @ basis @ basis.T
+    return Shape(logdensity, np.ones(d), exact, view, log_evidence=d / 2 * np.log(2 * np.pi))
+
+
 TARGETS: dict[str, Callable[[], Shape]] = {
     "skirt": lambda: two_scales(20, 4),
     "plateau": lambda: in_two_of(20),
+    "centred-plateau": lambda: in_two_of(20, 0.0),
+    "slab": lambda: in_a_subspace(20, 4, 6.0),
     "spike": lambda: two_scales(6, 0.02),
 }

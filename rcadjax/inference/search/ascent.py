@@ -33,12 +33,12 @@ def _needs_scales(surveyed: Climb, rounds: AnyArray) -> AnyArray:
     return (rounds < _FIRST_SURVEYS) & (surveyed.change > _SETTLED) & has_not_moved
 
 
-def advance(problem: Problem, now: Ascent) -> Ascent | Peak:
+def advance(problem: Problem, evaluate: Evaluate, now: Ascent) -> Ascent | Peak:
     """One round. It raises `Unconverged` if the target has no distribution."""
-    d, climb = problem.dimension, climbs.survey_with_noise(problem.evaluate, now.climb)
+    d, climb = problem.dimension, climbs.survey_with_noise(evaluate, now.climb)
     if _needs_scales(climb, now.rounds):
         return now.replace(climb=climbs.stay(climb), rounds=now.rounds + 1)
-    settled, climb = climb.change < _SETTLED, climbs.line_search_with_score(problem.evaluate, climb)
+    settled, climb = climb.change < _SETTLED, climbs.line_search_with_score(evaluate, climb)
     resting = now.resting + 1 if climb.gain < 0.1 * climb.span**2 else 0
     now = Ascent(
         climb, now.first_value, now.rounds + 1, now.since_turn + 1, now.turn_change, resting
@@ -57,9 +57,9 @@ def advance(problem: Problem, now: Ascent) -> Ascent | Peak:
         or climb.stale >= (3 if resting and not growing else _PATIENCE)
         or now.rounds >= _MOST_ROUNDS
     ):
-        return _peak(problem, climb)
+        return _peak(problem, evaluate, climb)
     if can_turn and ((resting and settled) or (due and climb.change < _READY_TO_TURN)):
-        climb = climbs.turn(problem.evaluate, climb)
+        climb = climbs.turn(evaluate, climb)
         return now.replace(climb=climb, since_turn=0, turn_change=float(climb.change))
     return now
 
@@ -73,9 +73,9 @@ def _settled(evaluate: Evaluate, climb: Climb) -> Climb:
     return climb
 
 
-def _peak(problem: Problem, climb: Climb) -> Peak:
+def _peak(problem: Problem, evaluate: Evaluate, climb: Climb) -> Peak:
     improper.check_axes(problem, climb.best_axes)
-    level = float(problem.evaluate(climb.best_centre[None])[0])
+    level = float(evaluate(climb.best_centre[None])[0])
     # Importance sampling from a Gaussian that fits badly finds too little mass.
     margin = 2 * float(np.fmin(climb.misfit, _LARGEST_MISFIT))
     margin = max(margin, float(np.fmin(climb.misfit**2 / 2, problem.dimension / 4)))
@@ -84,7 +84,7 @@ def _peak(problem: Problem, climb: Climb) -> Peak:
         log_mass = level + linear.log_volume(climb.best_axes)
     centre, axes, height = climb.best_centre, climb.best_axes, float(climb.value)
     predicted = level - np.sum(linear.shrink(climb.centre - centre, axes) ** 2) / 2
-    tip = _settled(problem.evaluate, climb).axes if height > predicted + 1 else None
+    tip = _settled(evaluate, climb).axes if height > predicted + 1 else None
     return Peak(centre, axes, level, climb.centre, height, float(log_mass), margin, tip)
 
 

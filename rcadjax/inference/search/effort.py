@@ -1,5 +1,7 @@
 """How much the second search does, by the number of coordinates and the model's cost."""
 
+import math
+
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search import inward
 from rcadjax.inference.search.state import Search
@@ -20,6 +22,12 @@ def is_cheap(problem: Problem) -> bool:
 def is_first_choice(problem: Problem) -> bool:
     """Whether the cover is tried before fitted frames."""
     return problem.method == "auto" and problem.dimension <= _FIRST[is_cheap(problem)]
+
+
+def takes_plateaus(problem: Problem, search: Search) -> bool:
+    """Whether they are left to the cover. Beside fitted frames, one of their own is far quicker."""
+    tempered = not math.isnan(search.second.log_evidence)
+    return tempered and (problem.method != "auto" or is_first_choice(problem))
 
 
 def leaps(problem: Problem) -> bool:

@@ -4,26 +4,25 @@ import numpy as np
 
 from rcadjax.frames import axes as linear
 from rcadjax.inference.problem.problem import Problem, Unconverged
-from rcadjax.inference.search import ascent
+from rcadjax.inference.search import ascent, plateaus
 from rcadjax.inference.search.peaks import (
+    FLOOR,
     NEGLIGIBLE,
+    VALLEY,
     folded,
     heaviest,
     in_order,
     log_gaussians,
-    lowest_with_mass,
     massive,
+    nearest,
 )
 from rcadjax.inference.search.state import Ascent, Peak, Search
 
-VALLEY = 2.0  # a dip in the log-density that parts two modes. Moves cross a shallower one
 _STATIONS = np.array([0.02, 0.08, 0.2, 0.35, 0.5, 0.75, 1])  # on the way from a point to a peak
 _NEAREST = 8.0  # sds from a peak, within which the last station lies however far the point is
 # The reach is in sds, and short, since a long probe leaves a curved ridge. The gain is in squared
 # spans.
 _SUMMIT_ROUNDS, _SUMMIT_REACH, _SUMMIT_GAIN = 100, 0.02, 1.0
-_FLOOR = -1e30
-_UNEXPLAINED = 30.0  # in the log-density above every Gaussian, where few proposals land
 
 
 def dips(
@@ -37,7 +36,7 @@ def dips(
     shares = np.sort(np.hstack([np.tile(_STATIONS, (len(a), 1)), late]), axis=1)
     stations = a[:, None] + shares[..., None] * (b - a)[:, None]
     values = problem.evaluate(stations.reshape(-1, a.shape[1])).reshape(len(a), -1)
-    profile = np.maximum(np.column_stack([at_a, values]), _FLOOR)
+    profile = np.maximum(np.column_stack([at_a, values]), FLOOR)
     behind = np.maximum.accumulate(profile, axis=1)
     ahead = np.maximum.accumulate(profile[:, ::-1], axis=1)[:, ::-1]
     rounding = 30 * problem.precision * np.abs(np.minimum(behind, ahead))
@@ -45,30 +44,23 @@ def dips(
 
 
 def is_new(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each point, whether a valley lies between it and the nearest peak.
-
-    A plateau needs no valley. Unless the second search has covered those, a point is also new if it
-    lies below the peak, yet far above every Gaussian. Later the frames are better judges of that.
-    """
+    """For each point, whether it is on a plateau, or a valley parts it from the nearest peak."""
     if not len(u):
         return np.zeros(0, bool)
     u, peaks, deepest = folded(problem, search, u), search.peaks, VALLEY + 5 * search.noise
-    nearest = (predicted := log_gaussians(peaks, u)).argmax(0)
-    level, parted = np.array([peaks[i].level for i in nearest]), np.ones(len(u), bool)
-    least = np.maximum(predicted.max(0) + _UNEXPLAINED, lowest_with_mass(problem, peaks))
-    flat = (least < values) & (values < level)
-    flat &= np.isnan(search.second.log_evidence) and not search.finished
+    # A point cannot belong to a peak below it, such as a plateau or the end of a stalled climb.
+    heights, highest = np.array([p.height for p in peaks]), max(p.height for p in massive(peaks))
+    below = heights[:, None] + 1 < np.minimum(values, highest)
+    homes = [peaks[i] for i in np.where(below, -np.inf, log_gaussians(peaks, u)).argmax(0)]
+    flat, parted = plateaus.hold(problem, search, u, values), np.ones(len(u), bool)
     # The top may lie apart from the bulk, as in the neck of a funnel.
-    apart = [np.abs(linear.shrink(peaks[i].top - peaks[i].centre, peaks[i].axes)) for i in nearest]
+    apart = [np.abs(linear.shrink(home.top - home.centre, home.axes)) for home in homes]
     for end, worthwhile in (("centre", True), ("top", np.max(apart, axis=1) > 1)):
         if len(rows := np.flatnonzero(parted & ~flat & worthwhile)):
-            ends = np.array([getattr(peaks[i], end) for i in nearest[rows]])
-            axes = [peaks[i].axes for i in nearest[rows]]
+            ends = np.array([getattr(homes[i], end) for i in rows])
+            axes = [homes[i].axes for i in rows]
             parted[rows] = dips(problem, u[rows], values[rows], ends, axes) > deepest
-    # A climb that only stalled may have left a peak of no mass on the slope of a true mode.
-    kept = massive(peaks)
-    outdone = values > [np.inf if peaks[i] in kept else peaks[i].height + 1 for i in nearest]
-    return parted | outdone
+    return parted
 
 
 def with_minor(search: Search, u: np.ndarray, height: float) -> Search:
@@ -92,10 +84,11 @@ def _is_known(problem: Problem, search: Search, peak: Peak) -> bool:
 def admit(problem: Problem, search: Search, u: np.ndarray, value: float) -> Search:
     """Climb from a point to its mode, and add that to the peaks if it is new."""
     kept, (u,) = massive(search.peaks), folded(problem, search, u[None])
-    axes = kept[log_gaussians(kept, u[None]).argmax()].axes
-    now = Ascent(ascent.begin(problem, u, value, axes), kept[0].height)
+    start = Ascent(ascent.begin(problem, u, value, nearest(kept, u).axes), kept[0].height)
+    if isinstance(now := plateaus.explore(problem, search, start), Peak):
+        return search.replace(peaks=(*search.peaks, in_order(problem, search, now)))
     try:
-        while not isinstance(peak := ascent.advance(problem, now), Peak):
+        while not isinstance(peak := ascent.advance(problem, problem.evaluate, now), Peak):
             now = peak
     except Unconverged as fault:
         spike = -np.inf < now.climb.best_score < kept[0].log_mass - NEGLIGIBLE  # high, but too thin

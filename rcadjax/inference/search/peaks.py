@@ -7,6 +7,8 @@ from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search.state import Peak, Search
 
 MOST_MODES = 64
+VALLEY = 2.0  # a dip in the log-density that parts two modes. Moves cross a shallower one
+FLOOR = -1e30  # for a log-density, so that differences stay finite
 NEGLIGIBLE = 10.0  # in log-mass, below the heaviest
 _WIDEST = 1e3  # how many times wider than the heaviest a mode may be, in each unbounded direction
 
@@ -15,6 +17,10 @@ def log_gaussians(peaks: tuple[Peak, ...], u: np.ndarray) -> np.ndarray:
     """What each peak's Gaussian predicts for the log-density: (peaks, points)."""
     squares = [(linear.shrink(u - peak.centre, peak.axes) ** 2).sum(1) for peak in peaks]
     return np.array([peak.level for peak in peaks])[:, None] - np.array(squares) / 2
+
+
+def nearest(peaks: tuple[Peak, ...], u: np.ndarray) -> Peak:
+    return peaks[log_gaussians(peaks, u[None]).argmax()]
 
 
 def folded(problem: Problem, search: Search, u: np.ndarray) -> np.ndarray:

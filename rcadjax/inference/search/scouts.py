@@ -8,7 +8,7 @@ import numpy as np
 
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search import climb as climbs
-from rcadjax.inference.search import novelty, peaks
+from rcadjax.inference.search import novelty, peaks, plateaus
 from rcadjax.inference.search.climb import Climb
 from rcadjax.inference.search.state import End, Search
 
@@ -43,10 +43,11 @@ def _is_at_rest(climb: Climb) -> bool:
 
 
 def climb(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) -> list[End]:
-    """The ends of those that reach no known peak, highest first."""
+    """The ends of those that reach no known peak, and where some cross a plateau. Highest first."""
     scouts = [_begin(problem, search, *start) for start in zip(u, values, strict=True)]
     levels, tested = np.array([peak.level for peak in search.peaks]), np.full(len(u), -np.inf)
     failures, ends = np.zeros(len(u), int), []
+    crossed: list[End] = []
     for number in range(_MOST_ROUNDS):
         if not scouts:
             break
@@ -60,11 +61,16 @@ def climb(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) -
         ended = at_rest | (failures > 2) | (number == _MOST_ROUNDS - 1)
 
         bulk = levels[peaks.log_gaussians(search.peaks, u).argmax(0)] - problem.dimension / 2 - 3
-        due, new = ended | (values > np.maximum(bulk, tested + 1)), np.ones(len(u), bool)
+        high = values > np.maximum(bulk, tested + 1)
+        aloof = high & plateaus.may_hold(problem, search, u, values)
+        if not crossed:  # they go on, since a plateau may have other peaks on it
+            rows = np.flatnonzero(aloof)[plateaus.hold(problem, search, u[aloof], values[aloof])]
+            crossed = [End(u[i], float(values[i]), False) for i in rows]
+        due, new = ended | (high & ~aloof), np.ones(len(u), bool)
         tested[due], new[due] = values[due], novelty.is_new(problem, search, u[due], values[due])
         ends += [End(u[i], float(values[i]), bool(at_rest[i])) for i in np.flatnonzero(ended & new)]
         rows = np.flatnonzero(new & ~ended)
         rows = rows[np.argsort(-values[rows])][: _CULLS.get(number)]
         scouts = [scouts[i] for i in rows]
         tested, failures = tested[rows], failures[rows]
-    return sorted(ends, key=lambda end: -end.value)
+    return sorted(ends + crossed, key=lambda end: -end.value)

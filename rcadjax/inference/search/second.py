@@ -71,12 +71,8 @@ def begin(problem: Problem, search: Search) -> Search:
 
 def temper(problem: Problem, search: Search, now: Second, pool: Pool) -> Search:
     """One step. If beta does not reach 1 in time, the search gives no opinion of the evidence."""
-    count, steps = effort.batch(problem), len(pool.cover.centres)
-    if (
-        effort.leaps(problem)
-        or steps > 2 * effort.usual_steps(problem)
-        or not np.isfinite(pool.values).any()
-    ):
+    count, late = effort.batch(problem), len(pool.cover.centres) > 2 * effort.usual_steps(problem)
+    if effort.leaps(problem) or late or not np.isfinite(pool.values).any():
         return search.replace(second=now.replace(pool=pool.replace(beta=np.float64(1))))
     pool = _stepped(problem, search, pool.replace(beta=inward.next_beta(pool, count)), count)
     value, error = map(float, pool.evidence()) if pool.beta == 1 else (math.nan, math.nan)

@@ -87,7 +87,7 @@ def _first_climb(problem: Problem, search: Search) -> Search:
         climb = ascent.begin(problem, start[values.argmax()], value)
         return search.replace(ascent=Ascent(climb, value), origins=None)
     try:
-        found = ascent.advance(problem, search.ascent)
+        found = ascent.advance(problem, problem.evaluate, search.ascent)
     except improper.Rising as fault:
         raise ValueError(f"{fault}.") from None
     if isinstance(found, Ascent):

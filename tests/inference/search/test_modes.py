@@ -94,10 +94,10 @@ def test_a_mode_first_met_while_drawing_replaces_the_draws(monkeypatch):
 @pytest.mark.parametrize(("sd", "converged"), [(1e-4, True), (0.5, False)])
 @pytest.mark.filterwarnings("ignore:`sample` has not converged")
 def test_a_higher_climb_that_fails_objects_only_if_it_may_have_mass(sd, converged, monkeypatch):
-    def peak(problem, climb, plain=ascent._peak):
+    def peak(problem, evaluate, climb, plain=ascent._peak):
         if climb.centre.min() > 3:
             raise Unconverged("its axes are degenerate")
-        return plain(problem, climb)
+        return plain(problem, evaluate, climb)
 
     def logdensity(x):
         return jnp.logaddexp(-x @ x / 2, 1 - jnp.sum(((x - 6) / sd) ** 2) / 2)

@@ -96,8 +96,15 @@ def test_a_spike_at_the_top_of_a_climb_gets_its_share():
 
 
 @pytest.mark.slow
-def test_a_plateau_in_two_coordinates_of_many_gets_its_share():
-    assert_all_the_mass(plateaus.in_two_of(10), evaluation_time=COSTLY, max_evaluations=50_000)
+@pytest.mark.parametrize("place", [0.0, 3.0])
+def test_a_plateau_in_two_coordinates_of_many_gets_its_share(place):
+    shape = plateaus.in_two_of(10, place)
+    assert_all_the_mass(shape, evaluation_time=COSTLY, max_evaluations=50_000)
+
+
+@pytest.mark.study
+def test_a_skirt_in_a_few_directions_of_many_gets_its_share():
+    assert_all_the_mass(plateaus.in_a_subspace(20, 4, 6.0), evaluation_time=COSTLY)
 
 
 @pytest.mark.study
