@@ -72,7 +72,8 @@ HOPELESS = {
     "unidentified": lambda x: normal(x[0] - x[1]),
     "unbounded": lambda x: x[0] + normal(x[1]),
     "plateau": lambda x: -jnp.logaddexp(0, x[0]) + normal(x[1]),
-    "noisy": lambda x: normal(x) + 2 * jnp.sin(3e5 * x[0] + 7e5 * x[1]),
+    # A single sine is a density in its own right, and looks smooth on a line that aliases it.
+    "noisy": lambda x: normal(x) + 2 * jnp.sin(1e3 * jnp.sin(3e5 * x[0] + 7e5 * x[1])),
     "lost in rounding": lambda x: normal(x) - 3e7,
 }
 NAMES = [*PROPER, *HOPELESS]
