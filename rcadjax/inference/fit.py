@@ -38,6 +38,7 @@ from rcadjax.inference.problem.rows import evaluate_rows, own_values
 from rcadjax.inference.problem.space import read_space
 from rcadjax.inference.search import fixed, fixed_second, improper, inward, symmetry
 from rcadjax.inference.search.climb import Evaluate
+from rcadjax.inference.search.peaks import MOST_CUT
 from rcadjax.kernels.metropolis import Metropolis, in_one_order
 from rcadjax.kernels.random import key_words
 
@@ -125,6 +126,7 @@ class _Found(NamedTuple):
     labels: Labels | None
     cover: Cover | None  # in the coordinates of the best peak
     log_evidence: Array  # the second search's own, and its error
+    cut: Array  # the share of the mass that the labels' order moves beyond every peak
 
 
 def _search(
@@ -139,13 +141,16 @@ def _search(
     """`own` gives the model's value at rows of x."""
     keys, labels, unknown = jax.random.split(key, 3), None, jnp.full(2, jnp.nan, start.dtype)
     peaks = fixed.climb(keys[0], unconstrained, bounds, start, schedule.legs)
+    cut = jnp.zeros((), start.dtype)
     if symmetry.is_possible(bounds):
-        normals = jax.random.normal(keys[1], (symmetry.NUM_DRAWS, len(start)), start.dtype)
-        u = peaks.best().centre[None] + linear.stretch(normals.at[0].set(0), peaks.best().axes)
+        normals = jax.random.normal(keys[1], (schedule.watched, len(start)), start.dtype)
+        near = normals[: symmetry.NUM_DRAWS].at[0].set(0)
+        u = peaks.best().centre[None] + linear.stretch(near, peaks.best().axes)
         labels = symmetry.find(own, bounds, bounds.constrain(u, jnp)[0], 0.0)
-        peaks = peaks.in_order(labels, bounds)
+        peaks = peaks.in_order(labels, bounds, peaks.centre).with_piece(labels, bounds, normals)
+        cut = peaks.cut(labels, bounds, normals)[1].sum()
     if len(start) > linear.DENSE_LIMIT:
-        return _Found(peaks, labels, None, unknown)
+        return _Found(peaks, labels, None, unknown, cut)
 
     def in_order(u: Array) -> Array:
         return in_one_order(labels, bounds.constrain(u, jnp)[0], unconstrained(u))
@@ -156,7 +161,7 @@ def _search(
         known = best.centre, linear.spread(best.axes), priors.spread(bounds, quantiles)
         base = inward.base(*inward.scales(bounds, start, *known), schedule.batch)
         cover, opinion = fixed_second.search(keys[2], in_order, base, cover, steps, schedule.batch)
-    return _Found(peaks, labels, cover.seen_from(origin), opinion)
+    return _Found(peaks, labels, cover.seen_from(origin), opinion, cut)
 
 
 def _cost(bounds: Bounds, schedule: Schedule) -> int:
@@ -202,7 +207,8 @@ def _fit(
 
     with jax.default_matmul_precision("highest"):
         models = functools.partial(own_values, density, layout), unconstrained
-        peaks, labels, cover, second = _search(keys[0], *models, bounds, start, quantiles, schedule)
+        found = _search(keys[0], *models, bounds, start, quantiles, schedule)
+        peaks, labels, cover, second, cut = found
         best = peaks.best()
         frame = Affine(best.centre, best.axes, best.level, bounds)
         test = Metropolis(odds.FIRST, None, cover, labels)
@@ -226,6 +232,7 @@ def _fit(
             verdict.passes(case)
             & ~evidence.falls_short(log_evidence, evidence.effective_size(weights) ** -0.5, *second)
             & (cover is not None or peaks.agree())
+            & (cut <= MOST_CUT * case.tolerance)
             & (noise < float64.TOO_COARSE)
             & ~end.infinite
             & (jnp.abs(frame.centre[None] + frame.stretch(end.particles.y)).max(0) <= horizon).all()

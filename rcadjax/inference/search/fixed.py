@@ -17,7 +17,7 @@ from rcadjax.frames.lapack import never_batched
 from rcadjax.inference.search import ascent, inward, scatter
 from rcadjax.inference.search import climb as climbs
 from rcadjax.inference.search.climb import Evaluate
-from rcadjax.inference.search.peaks import NEGLIGIBLE
+from rcadjax.inference.search.peaks import NEGLIGIBLE, is_cut_off
 
 _CLIMBS = 4
 _POOL = 256  # points from which each later climb's start is chosen
@@ -36,10 +36,11 @@ class Peaks(NamedTuple):
     def best(self) -> "Peaks":
         return jax.tree.map(lambda leaf: leaf[self.score.argmax()], self)
 
-    def in_order(self, labels: Labels, bounds: Bounds) -> "Peaks":
-        order = labels.order(bounds.constrain(self.centre, jnp)[0])
+    def in_order(self, labels: Labels, bounds: Bounds, like: Array) -> "Peaks":
+        """With their parts moved as would sort these points."""
+        order = labels.order(bounds.constrain(like, jnp)[0])
         return self._replace(
-            centre=labels.folded(bounds, self.centre, self.centre),
+            centre=labels.folded(bounds, self.centre, like),
             axes=jnp.take_along_axis(self.axes, order[:, None], 2),
             inverse=jnp.take_along_axis(self.inverse, order[:, :, None], 1),
         )
@@ -57,6 +58,26 @@ class Peaks(NamedTuple):
         """Whether every climb ended in the bulk of the best, or found no mass."""
         near = self.log_shapes(self.centre)[self.score.argmax()] > -self.centre.shape[1]
         return (near | (self.score < self.score.max() - NEGLIGIBLE)).all()
+
+    def cut(self, labels: Labels, bounds: Bounds, normals: Array) -> tuple[Array, Array]:
+        """Draws from each, and the share of the mass in each draw that the order cuts off."""
+        cover, odds = self.as_cover(), jax.nn.softmax(self.score)[:, None] / len(normals)
+        u = cover.centres[:, None] + normals[None] @ cover.axes
+        lost = is_cut_off(labels, bounds, self.predict, u.reshape(-1, u.shape[2]))
+        return u, jnp.where(lost.reshape(u.shape[:2]), odds, 0)
+
+    def with_piece(self, labels: Labels, bounds: Bounds, normals: Array) -> "Peaks":
+        """And one more: the image that holds the likeliest point that was cut off."""
+        u, shares = self.cut(labels, bounds, normals)
+        odds = shares * jnp.exp(-(normals**2).sum(1) / 2)[None]
+        peak, row = jnp.unravel_index(odds.argmax()[None], odds.shape)
+        image = jax.tree.map(lambda leaf: leaf[peak], self).in_order(labels, bounds, u[peak, row])
+        image = image._replace(score=image.score + jnp.log(shares.sum()))
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), self, image)
+
+    def predict(self, u: Array) -> Array:
+        """The log-density, by each Gaussian."""
+        return self.level[:, None] + self.log_shapes(u)
 
     def log_shapes(self, u: Array) -> Array:
         """Each Gaussian's log-density at these points, less its value at the centre."""
@@ -108,7 +129,7 @@ def climb(key: Array, evaluate: Evaluate, bounds: Bounds, start: Array, legs: in
         points = _pool(keys[1 + number], bounds, start, best.centre, best.axes)
         points = points.at[-1].set(start)
         values = evaluate(points)
-        predicted = (peaks.level[:, None] + peaks.log_shapes(points)).max(0)
+        predicted = peaks.predict(points).max(0)
         dull = jnp.where(number % 2 == 0, *scatter.dullness(peaks.level.max(), predicted, values))
         first = jnp.where(jnp.isfinite(values[-1]), _POOL - 1, values.argmax())
         row = jnp.where(number == 0, first, jnp.nan_to_num(dull, nan=jnp.inf).argmin())

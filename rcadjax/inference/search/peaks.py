@@ -1,8 +1,13 @@
 """The maxima found so far: their Gaussians, and which have mass enough to keep."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from rcadjax.base import AnyArray
 from rcadjax.frames import axes as linear
+from rcadjax.frames.bounds import Bounds
+from rcadjax.frames.labels import Labels
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search.state import Peak, Search
 
@@ -10,6 +15,7 @@ MOST_MODES = 64
 VALLEY = 2.0  # a dip in the log-density that parts two modes. Moves cross a shallower one
 FLOOR = -1e30  # for a log-density, so that differences stay finite
 NEGLIGIBLE = 10.0  # in log-mass, below the heaviest
+MOST_CUT, _CUT_DRAWS = 0.25, 2048  # tolerances: the share of the mass that an order may cut off
 _WIDEST = 1e3  # how many times wider than the heaviest a mode may be, in each unbounded direction
 
 
@@ -28,10 +34,11 @@ def folded(problem: Problem, search: Search, u: np.ndarray) -> np.ndarray:
     return u if search.labels is None else search.labels.folded(problem.bounds, u, u)
 
 
-def in_order(problem: Problem, search: Search, peak: Peak) -> Peak:
+def in_order(problem: Problem, search: Search, peak: Peak, u: np.ndarray | None = None) -> Peak:
+    """With its parts moved as would sort its centre, or else this point."""
     if (labels := search.labels) is None:
         return peak
-    like = np.array([peak.centre] * 2)
+    like = np.array([peak.centre if u is None else u] * 2)
     centre, top = labels.folded(problem.bounds, np.array([peak.centre, peak.top]), like)
     order = labels.order(problem.positions(like))[0]
     tip = None if peak.tip is None else peak.tip[:, order]
@@ -86,6 +93,29 @@ def draws(peaks: tuple[Peak, ...], count: int, rng: np.random.Generator) -> np.n
     for k, peak in enumerate(peaks):
         u[labels == k] = peak.centre + linear.stretch(u[labels == k], peak.axes)
     return u
+
+
+def is_cut_off(labels: Labels, bounds: Bounds, predict: Callable, u: AnyArray) -> AnyArray:
+    """Whether sorting takes each point away from every peak. `predict` has a row for each of those.
+
+    Where two parts overlap in the role that sorts them, and differ in another, the order cuts the
+    peak. Sorting moves the smaller piece far away, where no climb would come to rest.
+    """
+    return predict(labels.folded(bounds, u, u)).max(0) < predict(u).max(0) - VALLEY
+
+
+def cut_off(problem: Problem, search: Search) -> Peak | None:
+    """The image of a peak that holds the largest such piece, though its centre is out of order."""
+    if search.labels is None or len(kept := massive(search.peaks)) >= MOST_MODES:
+        return None
+    u = draws(kept, _CUT_DRAWS, problem.rng())
+    lost = u[is_cut_off(search.labels, problem.bounds, lambda u: log_gaussians(kept, u), u)]
+    if len(lost) <= MOST_CUT * problem.tolerance * len(u):
+        return None
+    orders = search.labels.order(problem.positions(lost))
+    _, rows, counts = np.unique(orders, return_index=True, return_counts=True, axis=0)
+    image = in_order(problem, search, nearest(kept, point := lost[rows[counts.argmax()]]), point)
+    return image.replace(log_mass=image.log_mass + np.log(counts.max() / len(u)).item())
 
 
 def in_negligible_mode(peaks: tuple[Peak, ...], u: np.ndarray) -> np.ndarray:

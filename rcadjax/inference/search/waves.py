@@ -68,6 +68,8 @@ def _onward(problem: Problem, search: Search) -> Search | None:
             return budget.economising(problem, search)
     if moved := _with_seams_moved(problem, search):
         return moved
+    if piece := peaks.cut_off(problem, search):
+        return search.replace(peaks=(*search.peaks, piece))
     if own.pool is None:
         return None
     if search.objection:  # no cover could lift it, and one would follow a rising density for ever
@@ -98,17 +100,21 @@ def _first_climb(problem: Problem, search: Search) -> Search:
 
 
 def _with_labels(problem: Problem, search: Search) -> Search:
-    """Look for exchangeable parts at the heaviest peak. If so, the search begins anew."""
+    """Look for exchangeable parts at the heaviest peak. With a new order, the search begins anew.
+
+    An order that suited a lighter peak may cut this one in two, and hide the smaller piece.
+    """
     best, *others = peaks.massive(search.peaks)
     search = search.replace(tested=best.log_mass)
-    if search.labels or problem.method != "auto" or not symmetry.is_possible(problem.bounds):
+    if problem.method != "auto" or not symmetry.is_possible(problem.bounds):
         return search
     u = np.vstack([best.centre, peaks.draws((best,), symmetry.NUM_DRAWS, problem.rng())])
     labels = symmetry.find(problem.evaluate_raw, problem.bounds, problem.positions(u), search.noise)
-    if not labels.ranks.any():
+    if np.array_equal(labels.heads, search.labels.heads if search.labels else range(len(u[0]))):
         return search
     wave = Wave(tuple(End(peak.top, peak.height, True) for peak in others))
-    search = search.replace(labels=labels, wave=wave, second=Second(), starts=0, quiet=0)
+    kept = labels if labels.ranks.any() else None
+    search = search.replace(labels=kept, wave=wave, second=Second(), starts=0, quiet=0)
     return search.replace(peaks=(peaks.in_order(problem, search, best),))
 
 

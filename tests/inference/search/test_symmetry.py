@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -77,6 +78,45 @@ def test_every_ordering_is_drawn_and_counted(count, bounds):
     np.testing.assert_array_equal(result.aux, result.draws[..., 1])
     assert abs(result.log_evidence - log_evidence(count)) < 4 * result.log_evidence_error
     assert ("2 modes" in str(result.summary())) == (count == 2)
+
+
+# Two parts all but share the first role, and two the second, so either order cuts the mode.
+CROWDED = np.array([[0, 0], [0.3, 3], [3, 3.3]])
+IMAGES = np.array([CROWDED[list(order)].T.ravel() for order in itertools.permutations(range(3))])
+CROWDED_EVIDENCE = math.log(6) + 3 * math.log(0.08 * math.pi)
+
+
+def crowded(x):
+    return logsumexp(-((x - IMAGES) ** 2).sum(1) / 0.08)
+
+
+@pytest.mark.slow
+def test_the_piece_of_a_mode_that_the_order_cuts_off_is_kept():
+    result = rcadjax.sample(0, crowded, np.arange(6) / 3, evaluation_time=1e-3)
+    assert result.converged
+    misfits = np.asarray(result.positions)[:, None] - IMAGES
+    own = misfits[np.arange(len(misfits)), (misfits**2).sum(2).argmin(1)]
+    assert z_score(own**2, 0.04).max() < 4
+    assert abs(result.log_evidence - CROWDED_EVIDENCE) < 4 * result.log_evidence_error
+
+
+@pytest.mark.study
+def test_fit_never_passes_without_that_piece():
+    keys = jax.random.split(jax.random.key(0), 48)
+    found = jax.lax.map(lambda key: rcadjax.fit(key, crowded, np.arange(6) / 3, 1000), keys)
+    assert not (found.converged & ~(abs(found.log_evidence - CROWDED_EVIDENCE) < 0.08)).any()
+
+
+def test_the_order_is_chosen_again_at_a_heavier_peak():
+    """At the start the first role parts them. At the mode only the second does."""
+
+    def logdensity(x):
+        peaks = np.array([[-2, 2, 0, 0], [2, -2, 0, 0], [0, 0, -2, 2], [0, 0, 2, -2]])
+        return np.logaddexp.reduce([0, 0, 15, 15] - ((x[:, None] - peaks) ** 2).sum(2) / 0.08, 1)
+
+    result = rcadjax.sample(0, rcadjax.host(logdensity, True), np.array([-2, 2, 0, 0.0]))
+    assert result.converged
+    assert "X[3] is in one of" in result.message
 
 
 @pytest.mark.slow
