@@ -120,6 +120,7 @@ def test_a_tpu_never_gathers_scatters_or_sorts(name, options):
     assert not indexed_on_a_tpu(getattr(rcadjax, name)(bent, 0.01, **OPTIONS[options]), 12)
 
 
+@pytest.mark.slow
 def test_nor_does_it_in_a_frame_unless_the_model_does():
     assert not indexed_on_a_tpu(framed(rcadjax.rcad_u(bent, 0.01), True, held=((2, 0.5),)), 6)
     assert indexed_on_a_tpu(rcadjax.rcd_o(lambda x: jnp.sort(x)[0], 0.01), 6) == {"sort"}

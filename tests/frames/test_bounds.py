@@ -80,6 +80,7 @@ def test_refusals(bounds, start, message):
         intervals(bounds, start)
 
 
+@pytest.mark.slow
 def test_scipys_pairs_give_the_truncated_moments():
     mean, sd = np.array([1.0, 6.0]), np.array([1.0, 2.0])
     exact = truncnorm(([0, 2] - mean) / sd, ([5, 10] - mean) / sd, mean, sd)

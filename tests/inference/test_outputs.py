@@ -92,6 +92,7 @@ def test_the_tuned_sampler_keeps_its_args_even_through_pickling(wrap):
     )
 
 
+@pytest.mark.slow
 def test_aux_costs_no_evaluations():
     plain = go(rcadjax.host(value, True), has_aux=False)
     assert plain.aux is None
@@ -226,6 +227,7 @@ def test_best_along_a_curved_ridge_in_float32():
     assert result.best_logdensity == pytest.approx(float(rosenbrock(result.best)), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_budget_that_ends_before_the_best_fit_keeps_the_verdict():
     whole = go(in_jax, draws=1, evaluation_time=1)
     with pytest.warns(UserWarning, match="`best` is only the best draw"):

@@ -59,6 +59,7 @@ def test_an_ignored_combination():
     unconverged("a, b", lambda p: quadratic(p["a"] + p["b"]), AB)
 
 
+@pytest.mark.slow
 def test_a_large_offset_in_float32():
     unconverged("float64", lambda x: quadratic(x) - 1e7, np.ones(3))
     with pytest.raises(ValueError, match="float64"):

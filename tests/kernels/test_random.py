@@ -51,6 +51,7 @@ def test_normals_are_box_muller_to_rounding(x64, dtype, error):
     np.testing.assert_allclose(np.abs(found) / radius, [np.sin(angle), np.cos(angle)], atol=error)
 
 
+@pytest.mark.slow
 def test_tails_are_normal_to_five_sigma():
     keys, edges = particle_keys(1000), np.arange(0.0, 5.5, 1.0)
 

@@ -134,6 +134,7 @@ CHANGES = [
 ]
 
 
+@pytest.mark.slow
 def test_another_run_is_refused_and_the_folder_left_whole(calls, tmp_path):
     go(tmp_path / "finished")
     interrupt(calls, tmp_path / "stopped", 3)

@@ -21,6 +21,7 @@ def chained(x):
 PAIRS = [None, (2, 2), (-20, 20)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("logdensity", [chained, rcadjax.host(chained, vectorized=True)])
 def test_equal_bounds_hold_a_parameter(logdensity, tmp_path):
     result = rcadjax.sample(0, logdensity, [0, 2, 0], bounds=PAIRS, checkpoint=tmp_path)
@@ -142,6 +143,7 @@ def test_a_series_is_still_a_vector():
     assert rcadjax.sample(0, quadratic, pd.Series([1.0, 2.0]), 256).draws.shape == (256, 1, 2)
 
 
+@pytest.mark.slow
 def test_load_describes_the_right_coordinates_of_a_class(tmp_path):
     wrapped = rcadjax.host(lambda p: 9 * np.cos(p.slope) - p.intercept**2, True)
     options = {"bounds": {"slope": (0, 2 * np.pi)}, "periodic": ["slope"], "checkpoint": tmp_path}

@@ -88,6 +88,7 @@ def test_a_model_with_chance_in_it_resumes_until_it_changes(size, failing, tmp_p
     assert_refused(tmp_path, noisy(size, rng, 0.5, failing), start=1.0)
 
 
+@pytest.mark.slow
 def test_knowing_the_model_costs_a_hundredth(tmp_path):
     first, model = go(tmp_path, walled(5)), walled(5)
     go(tmp_path, model)

@@ -36,6 +36,7 @@ def near_hidden(x):
     return np.linalg.norm(x - 2.5, axis=1) < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_narrow_heavy_mode_away_from_the_start(seed):
     result = rcadjax.sample(seed, hidden, np.zeros(4))
