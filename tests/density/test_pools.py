@@ -1,10 +1,12 @@
 """The user's own pools, and what our workers inherit from their owner."""
 
+import contextlib
 import multiprocessing.pool
 import os
 import textwrap
 
 import jax
+import loky
 import numpy as np
 import pytest
 import schwimmbad
@@ -27,6 +29,28 @@ class OnlyMap:
 def test_any_pool_with_map(make):
     model = rcadjax.host(numpy_quadratic, executor=make())
     np.testing.assert_allclose(gradient(model), normals(50, 2), atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("where", ["workers", "threads", "processes"])
+def test_workers_get_the_callers_x64(x64, where):
+    dates = jax.numpy.array([2459000.1])
+
+    def model(x):
+        return float(jax.numpy.asarray(dates)[0] - 2459000) + x
+
+    pools = {"threads": multiprocessing.pool.ThreadPool, "processes": loky.ProcessPoolExecutor}
+    with pools.get(where, contextlib.nullcontext)(1) as pool:
+        options = {"workers": 2} if where == "workers" else {"executor": pool}
+        with rcadjax.host(model, **options) as host:
+            assert host(0.0) == pytest.approx(0.1)
+
+
+@pytest.mark.slow
+def test_workers_keep_off_the_gpu(monkeypatch):
+    monkeypatch.setenv("JAX_PLATFORMS", "")
+    with rcadjax.host(lambda _: float(os.environ["JAX_PLATFORMS"] == "cpu"), workers=2) as host:
+        assert host(0.0) == 1
 
 
 @pytest.mark.study

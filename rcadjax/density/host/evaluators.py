@@ -1,5 +1,6 @@
 """Where a host model runs: in this process, or on the user's executor. `pool` has the third way."""
 
+import functools
 import hashlib
 import io
 import pickle
@@ -8,14 +9,16 @@ import uuid
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
+import jax
 import numpy as np
 
+from rcadjax.base import x64_enabled
 from rcadjax.density.host.calls import Answer, Model, Request, Tick, join
 from rcadjax.density.host.executors import Executor
-from rcadjax.density.host.pickling import dump, dumps, portable, require
+from rcadjax.density.host.pickling import Payload, dump, dumps, portable, require
 
-# The models that this process holds as an executor's worker, oldest first.
-_MODELS: dict[str, Model] = {}
+# The models that this process holds as an executor's worker, oldest first, each with its x64.
+_MODELS: dict[str, tuple[bool, Model]] = {}
 _MODELS_KEPT = 4
 
 
@@ -47,16 +50,17 @@ class Remote(Evaluator):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         require("cloudpickle")
-        self._name, self._token = uuid.uuid4().bytes, ""
+        self._name, self._token, self._x64 = uuid.uuid4().bytes, "", x64_enabled()
 
     def refresh(self) -> None:
-        hasher = hashlib.sha256(self._name)
+        self._x64 = x64_enabled()
+        hasher = hashlib.sha256(self._name + bytes([self._x64]))
         self._pickle(types.SimpleNamespace(write=hasher.update))
         self._token = hasher.hexdigest()
 
-    def _payload(self) -> bytes:
+    def _payload(self) -> Payload:
         self._pickle(buffer := io.BytesIO())
-        return buffer.getvalue()
+        return Payload(buffer.getvalue(), self._x64)
 
     def _pickle(self, file: Any) -> None:
         try:
@@ -68,17 +72,24 @@ class Remote(Evaluator):
             ) from error
 
 
-def _work(task: tuple[str, str, bytes | None, bytes]) -> bytes | None:
+def _with_x64(x64: bool, model: Model, request: Request) -> Answer:
+    """The caller's setting, which another process or thread does not share."""
+    with jax.enable_x64(x64):
+        return model(request)
+
+
+def _work(task: tuple[str, str, Payload | None, bytes]) -> bytes | None:
     """Evaluate a share of the points, or return None to ask for the model."""
     _, token, payload, request = task
     if payload is not None and token not in _MODELS:
-        _MODELS[token] = pickle.loads(payload)
+        with jax.enable_x64(payload.x64):
+            _MODELS[token] = payload.x64, pickle.loads(payload.model)
         for stale in list(_MODELS)[:-_MODELS_KEPT]:
             _MODELS.pop(stale, None)
-    if (model := _MODELS.get(token)) is None:
+    if (held := _MODELS.get(token)) is None:
         return None
     try:
-        return dumps(model(pickle.loads(request)))
+        return dumps(_with_x64(*held, pickle.loads(request)))
     except Exception as error:
         if (sent := portable(error)) is not error:
             raise sent from None
@@ -112,13 +123,14 @@ class OnExecutor(Remote):
                     tick(len(rows[i]))
             return [i for i in tasks if i not in results]
 
-        def send(indices: Iterable[int], payload: bytes | None) -> list[int]:
+        def send(indices: Iterable[int], payload: Payload | None) -> list[int]:
             # The fresh first item keeps Dask from answering a repeated task out of its cache.
             tasks = {i: (uuid.uuid4().hex, self._token, payload, dumps(shares[i])) for i in indices}
             return work(_work, tasks)
 
         if executor.shares_memory:
-            missed = work(self.model, dict(enumerate(shares)))
+            here = functools.partial(_with_x64, x64_enabled(), self.model)
+            missed = work(here, dict(enumerate(shares)))
         else:
             missed = send(range(len(shares)), None)
         # Offer the model to twice as many tasks each round, so that most never carry it.

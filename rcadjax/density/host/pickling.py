@@ -8,7 +8,14 @@ import pkgutil
 import sys
 import traceback
 import types
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class Payload(NamedTuple):
+    """A pickled model. Without the caller's `x64`, JAX would round its arrays as it loads them."""
+
+    model: bytes
+    x64: bool
 
 
 def require(name: str) -> types.ModuleType:

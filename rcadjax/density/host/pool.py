@@ -18,7 +18,7 @@ import numpy as np
 from rcadjax.base import warn
 from rcadjax.density.host.calls import Answer, Model, Request, Tick, invalid, join
 from rcadjax.density.host.evaluators import Remote
-from rcadjax.density.host.pickling import require
+from rcadjax.density.host.pickling import Payload, require
 from rcadjax.density.host.worker import Died, Worker
 from rcadjax.machine import num_cores
 
@@ -123,7 +123,12 @@ class _Job:
     """One request, dealt out in shares of rows to whichever worker is free."""
 
     def __init__(
-        self, pool: Pool, token: str, payload: Callable[[], bytes], batched: bool, request: Request
+        self,
+        pool: Pool,
+        token: str,
+        payload: Callable[[], Payload],
+        batched: bool,
+        request: Request,
     ) -> None:
         self._pool, self._token, self._payload = pool, token, functools.cache(payload)
         self._request, self._batched, self._timeout = request, batched, pool.options.timeout

@@ -15,10 +15,11 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
 
+import jax
 import numpy as np
 
 from rcadjax.density.host.calls import Answer, Request
-from rcadjax.density.host.pickling import dumps, portable, require
+from rcadjax.density.host.pickling import Payload, dumps, portable, require
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -82,7 +83,8 @@ def _serve(
         try:
             if payload is not None:
                 os.chdir(home)  # importing the model's module may read files
-                model, payload = pickle.loads(payload), None
+                jax.config.update("jax_enable_x64", payload.x64)
+                model, payload = pickle.loads(payload.model), None
                 os.chdir(folder or home)
                 pipe.send(_LOADED)
             reply = dumps(model(pickle.loads(request), tick))
@@ -108,7 +110,8 @@ class Worker:
         self._process = context.Process(
             target=_serve,
             args=(theirs, lifeline, os.getpid(), counter, folder),
-            env=_thread_limits(threads),
+            # JAX would claim most of a GPU's memory in each worker.
+            env=_thread_limits(threads) | {"JAX_PLATFORMS": "cpu"},
             daemon=True,
         )
         self._process.start()
@@ -123,7 +126,7 @@ class Worker:
     def num_done(self) -> int:
         return int(np.fromfile(self._counter, np.int64)[0])
 
-    def begin(self, token: str, payload: Callable[[], bytes], request: Request) -> None:
+    def begin(self, token: str, payload: Callable[[], Payload], request: Request) -> None:
         self.loading = token != self._token
         with contextlib.suppress(ConnectionError):  # `poll` then finds it dead
             self.pipe.send((payload() if self.loading else None, dumps(request)))
