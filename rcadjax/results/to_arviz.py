@@ -17,6 +17,11 @@ def _dealt(array: np.ndarray, chains: int) -> np.ndarray:
 
 
 def convert(draws: Arrays, logdensity: np.ndarray, aux: Arrays, chains: int | None) -> Any:
+    if taken := [name for name in (*draws, *aux) if name in ("chain", "draw")]:
+        raise ValueError(
+            f"ArviZ keeps the name {taken[0]!r} for an axis, and would drop the variable of that "
+            "name. Rename it in the model, or give ArviZ `result.draws` under other names."
+        )
     is_number = {name: leaf.dtype.kind in "iuf" for name, leaf in aux.items()}
     groups = {
         "posterior": draws | {name: aux[name] for name in aux if is_number[name]},

@@ -40,6 +40,13 @@ def test_arviz_keeps_the_names_and_stays_quiet(result):
     np.testing.assert_array_equal(posterior["group.sigma"], result.draws["group"]["sigma"])
 
 
+@pytest.mark.parametrize("name", ["draw", "chain"])
+def test_a_name_that_arviz_would_drop_is_refused(name):
+    result = rcadjax.sample(0, quadratic, {name: 0.0, "other": 0.0}, 256)
+    with pytest.raises(ValueError, match=f"keeps the name '{name}'"):
+        result.to_arviz()
+
+
 def test_arviz_summarises_and_plots_a_default_result_in_four_chains():
     result = rcadjax.sample(0, quadratic, START)
     data = result.to_arviz(chains=4)
