@@ -169,7 +169,8 @@ def local_path(name: str, path: Any, reading: bool = False) -> pathlib.Path:
         earlier = f" The work of an earlier call is in {folder}." * folder.is_dir()
         raise ValueError(
             f"`{name}` must be a folder on this machine, but {os.fspath(path)} is an address. "
-            f"Mount that storage and pass its path, or copy the folder there afterwards.{earlier}"
+            f"Use a local disk, or a network file system such as NFS, and copy the folder to the "
+            f"bucket afterwards. A mounted bucket may not be able to rename it.{earlier}"
         )
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"`{name}` must be a folder, but {folder} is a file.")

@@ -10,6 +10,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.base import local_path, warn
@@ -44,7 +45,11 @@ def _read_arrays(entry: pathlib.Path) -> dict[str, np.ndarray]:
     if version1.is_version_1(entry):
         return version1.read_arrays(entry)
     with (entry / _ARRAYS).open("rb") as file, np.load(file) as stored:
-        return dict(stored)
+        arrays = dict(stored)
+    # Before the header named these types, a bfloat16 was written as bare bytes all the same.
+    dtypes = {name: "bfloat16" for name, array in arrays.items() if array.dtype == "V2"}
+    dtypes |= json.loads(arrays["header"].tobytes()).get("dtypes", {})
+    return arrays | {name: arrays[name].view(jnp.dtype(dtypes[name])) for name in dtypes}
 
 
 def digest(arrays: dict[str, np.ndarray]) -> str:
@@ -62,8 +67,12 @@ def _text(value: Any) -> np.ndarray:
 
 def _encode(saved: Saved) -> dict[str, np.ndarray]:
     plain, arrays = records.split({part: getattr(saved, part) for part in _PARTS})
-    arrays["header"] = _text({"version": FORMAT_VERSION, "settings": saved.settings, **plain})
-    return {**arrays, "sha256": _text(digest(arrays))}
+    # NumPy's format has no name for the types that JAX adds, such as bfloat16.
+    dtypes = {name: a.dtype.name for name, a in arrays.items() if a.dtype.isbuiltin == 2}
+    header = {"version": FORMAT_VERSION, "settings": saved.settings, "dtypes": dtypes}
+    arrays["header"] = _text(header | plain)
+    raw = {name: arrays[name].view(f"V{arrays[name].itemsize}") for name in dtypes}
+    return {**arrays, **raw, "sha256": _text(digest(arrays))}
 
 
 def _decode(arrays: dict[str, np.ndarray], header: Record) -> Saved:
@@ -134,6 +143,13 @@ class Store:
             )
         return _decode(arrays, header)
 
+    def _is_sound(self, entry: pathlib.Path) -> bool:
+        try:
+            self._read(entry)
+        except (_Damaged, ImportError, ValueError):
+            return False
+        return True
+
     def latest(self) -> Saved | None:
         """The newest checkpoint that is whole, or None if the folder has none at all."""
         faults: list[str] = []
@@ -169,6 +185,9 @@ class Store:
             file.flush()
             os.fsync(file.fileno())
         unfinished.rename(entry)
+        if len(self._sound) == 1:  # the first save of a resumed run
+            older = [other for other in self._entries().values() if other < self._sound[0]]
+            self._sound[:0] = filter(self._is_sound, older)
         self._sound.append(entry)
         while len(self._sound) > 2:
             shutil.rmtree(self._sound.pop(0), ignore_errors=True)
