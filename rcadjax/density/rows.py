@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from rcadjax import compiled
 from rcadjax.base import Array
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.host.calls import Answer, Request, invalid, join
@@ -16,16 +17,18 @@ from rcadjax.density.positions import Layout
 _SMALL_BATCH, _LARGE_BATCH = 16, 256
 
 
-@functools.partial(jax.jit, static_argnames=("layout", "with_aux"))
+@functools.partial(compiled.jit, static=(2, 3))
 def _whole(density: DeviceDensity, x: Array, layout: Layout, with_aux: bool) -> Answer:
     values, aux = jax.vmap(density.with_aux)(layout.unflatten(x))
     return Answer(values, aux if with_aux else None)
 
 
-@functools.partial(jax.jit, static_argnames=("layout", "with_aux"))
+@functools.partial(compiled.jit, static=(3, 4))
 def _first(density: DeviceDensity, x: Array, count: int, layout: Layout, with_aux: bool) -> Answer:
     """At only `count` of the rows, so that one program serves any number and wastes none."""
-    evaluate = functools.partial(_whole, density, layout=layout, with_aux=with_aux)
+
+    def evaluate(rows: Array) -> Answer:
+        return _whole(density, rows, layout, with_aux)
 
     def batch(size: int, number: Array, found: Answer) -> Answer:
         new = evaluate(lax.dynamic_slice_in_dim(x, number * size, size))

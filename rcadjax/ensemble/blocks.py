@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from rcadjax import loops
+from rcadjax import compiled, loops
 from rcadjax.base import Array, PyTree, is_eager, x64_enabled
 from rcadjax.ensemble.backends import Backend
 from rcadjax.ensemble.devices import constrain, num_devices, padded, share
@@ -130,17 +130,7 @@ def _share(
     return _sweep(task, inputs, rows, start, (due, count), size, plan)
 
 
-@functools.cache
-def _jit(function: Callable[..., Any], static: tuple[int, ...], donate: bool, options: Any) -> Any:
-    return jax.jit(
-        function,
-        static_argnums=static,
-        donate_argnames="rows" if donate else None,
-        compiler_options=dict(options) or None,
-    )
-
-
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(compiled.jit, static=(3, 4))
 def _for_any_platform(
     task: Task, inputs: PyTree, rows: PyTree, count: int, plan: Plan
 ) -> tuple[PyTree, PyTree]:
@@ -169,7 +159,7 @@ def _on_threads(
 ) -> tuple[PyTree, PyTree]:
     """XLA runs a loop of small blocks on one core, so give each core a program of its own."""
     size, x64 = _share_size(count, plan), x64_enabled()
-    part_of = _jit(_share, (4, 5, 6), False, plan.compiler_options)
+    part_of = compiled.jit(_share, (4, 5, 6), options=plan.compiler_options)
     program = part_of.lower(task, inputs, rows, np.int32(0), count, size, plan).compile()
 
     def work(due: int, rows: PyTree) -> tuple[PyTree, PyTree]:
@@ -199,7 +189,8 @@ def map_blocks(
     task = share(task, plan.mesh, (inputs, rows))
     if plan.threads > 1:
         return _on_threads(task, inputs, rows, count, plan, donate)
-    result = _jit(_whole, (3, 4), donate, plan.compiler_options)(task, inputs, rows, count, plan)
+    whole = compiled.jit(_whole, (3, 4), (2,) if donate else (), plan.compiler_options)
+    result = whole(task, inputs, rows, count, plan)
     return jax.block_until_ready(result) if plan.cost.calls_back else result
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 from jax.extend.core import jaxprs_in_params
 
+from rcadjax import compiled
 from rcadjax.density.chart import Chart
 from rcadjax.density.oracle import Density
 from rcadjax.density.positions import Layout
@@ -37,7 +38,7 @@ def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
             yield from _equations(getattr(inner, "jaxpr", inner), repeats * trips)
 
 
-@functools.partial(jax.jit, static_argnames="layout")
+@functools.partial(compiled.jit, static=(2,))
 def footprint(density: Density, frame: Chart | None, layout: Layout) -> Footprint:
     """The result is static, so jit is only its cache."""
     batched = jax.vmap(lambda z: density.value(layout, frame, z))

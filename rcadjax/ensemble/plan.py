@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from rcadjax import compiled
 from rcadjax.base import is_eager
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble import backends, devices
@@ -94,7 +95,6 @@ def _known(options: Options) -> Options:
     return options
 
 
-@functools.cache
 def quick_jit(
     function: Callable[..., Any], on_cpu: bool, draft: bool = False
 ) -> Callable[..., Any]:
@@ -106,9 +106,7 @@ def quick_jit(
         ("xla_cpu_use_fusion_emitters", False),
         ("xla_backend_optimization_level", 0),
     )
-    return jax.jit(
-        function, compiler_options=dict(_known(options[: 1 + draft])) if on_cpu else None
-    )
+    return compiled.jit(function, options=_known(options[: 1 + draft]) if on_cpu else ())
 
 
 def even_size(total: int, limit: int) -> int:
