@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import math
 import numbers
-from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -12,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rcadjax.base import USE_FLOAT64, AnyArray, PyTree, is_traced, namespace, warn
+from rcadjax.base import USE_FLOAT64, AnyArray, PyTree, is_traced, namespace
 from rcadjax.density.named import adopt
-from rcadjax.density.values import given, unit_of
+from rcadjax.density.values import given
 
 Held = tuple[tuple[int, float], ...]  # the index and value of each fixed coordinate
 
@@ -25,19 +24,12 @@ def _is_number_list(value: Any) -> bool:
     )
 
 
-def units(position: PyTree) -> list[Any]:
-    """For each leaf of one position, its unit or None."""
-    return list(map(unit_of, jax.tree.leaves(adopt(position), is_leaf=_is_number_list)))
-
-
 def _is_array(leaf: Any) -> bool:
     """Whether its type was chosen, as that of a Python number is not."""
     return hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False)
 
 
-def as_arrays(
-    position: PyTree, name: str, single: bool = False, in_units: Sequence[Any] = ()
-) -> tuple[PyTree, np.dtype]:
+def as_arrays(position: PyTree, name: str, single: bool = False) -> tuple[PyTree, np.dtype]:
     """Make every leaf an array, copying nothing, and find the float type they will share.
 
     A list of numbers is one leaf. Integers and Python floats take the type of the other leaves.
@@ -45,20 +37,22 @@ def as_arrays(
     """
     leaves, structure = jax.tree.flatten_with_path(adopt(position, single), is_leaf=_is_number_list)
     arrays, float_types, whole, any_float = [], [], [], False
-    for (path, leaf), unit in zip(leaves, [*in_units, *[None] * len(leaves)], strict=False):
+    for path, leaf in leaves:
         where = f"{name}{jax.tree_util.keystr(path)}"
-        arrays.append(array := given(leaf, where, unit, first_axis=int(not single)))
+        arrays.append(array := given(leaf, where, first_axis=int(not single)))
         if jnp.issubdtype(array.dtype, jnp.floating):
             any_float = True
             float_types += [array.dtype] * _is_array(leaf)
         elif array.dtype.kind == "m" or not jnp.issubdtype(array.dtype, jnp.integer):
             shown = f"`{where}`" if path else "it"
             raise TypeError(f"`{name}` must hold real numbers, but {shown} is {array.dtype}.")
-        elif _is_array(leaf) and not isinstance(leaf, np.generic):
+        elif (_is_array(leaf) or (hasattr(leaf, "dtype") and leaf.ndim)) and not isinstance(
+            leaf, np.generic
+        ):
             whole.append(f"`{where}` is an array of {array.dtype}")
     if whole and any_float:
-        warn(
-            f"{whole[0]} beside floats, and is sampled as a float like them. If it is a count, an "
+        raise TypeError(
+            f"{whole[0]} beside floats, but every leaf is sampled as a float. If it is a count, an "
             "index or a key, move it out of the position. If it is a parameter, make it a float."
         )
     dtype = np.float32 if float_types and all(t.itemsize <= 4 for t in float_types) else np.float64

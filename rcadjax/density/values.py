@@ -1,7 +1,7 @@
 """The two doors: for numbers that a user hands over, and for those that a model hands back.
 
 An array-like may carry a mask, a unit or labels. Each door converts what it can without loss, and
-names the rest. astropy, pint, pandas and xarray are recognised by behaviour, and never imported.
+refuses the rest. astropy, pint, pandas and xarray are recognised by behaviour, and never imported.
 """
 
 import sys
@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rcadjax.base import AnyArray, warn
+from rcadjax.base import AnyArray, PyTree
 
 _PLAIN = (np.ndarray, float, int, list, tuple)
 
@@ -57,8 +57,22 @@ def _labels(value: Any, first_axis: int) -> list[Any]:
     return next((axis for axis in named if axis != list(range(len(axis)))), [])
 
 
-def given(value: Any, name: str, unit: Any = None, first_axis: int = 0) -> AnyArray:
-    """What a user hands over, as an array of plain numbers, in `unit` if both have one.
+def check_no_units(tree: PyTree, name: str) -> None:
+    """JAX and NumPy would drop them, and so take 1 mJy for 1 Jy."""
+    found = {
+        f"`{name}{jax.tree_util.keystr(path)}` is in {unit}": None
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        if (unit := unit_of(leaf)) is not None
+    }
+    if found:
+        raise ValueError(
+            f"{' and '.join(found)}, but units cannot be kept. Convert to the units that the model "
+            "works in, and pass the numbers alone: `.to_value(unit)`, or in pint `.m_as(unit)`."
+        )
+
+
+def given(value: Any, name: str, first_axis: int = 0) -> AnyArray:
+    """What a user hands over, as an array of plain numbers.
 
     Axes before `first_axis` count particles, so their labels mean nothing.
     """
@@ -66,25 +80,15 @@ def given(value: Any, name: str, unit: Any = None, first_axis: int = 0) -> AnyAr
         return value
     if type(value) in _PLAIN:
         return np.asarray(value)
+    check_no_units(value, name)
     if labels := _labels(value, first_axis):
-        warn(
-            f"`{name}` has labels, such as {labels[0]!r}, but its numbers are taken by position. "
-            "Use a dict to go by name, or `.to_numpy()` to go by position without this warning."
+        raise ValueError(
+            f"`{name}` has labels, such as {labels[0]!r}, which cannot be kept. Use a dict to go "
+            "by name, or `.to_numpy()` to go by position."
         )
     value, mask = _unwrapped(value)
     if mask is not None:
         raise ValueError(f"`{name}` has masked entries. Fill them in, or leave them out.")
-    own = unit_of(value)
-    if own is not None and unit is None:
-        warn(
-            f"`{name}` has the unit {own}, but is taken as plain numbers in {own}. To say so, and "
-            "choose the unit, pass the numbers alone."
-        )
-    elif own is not None:
-        try:
-            value = value.to(unit)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"`{name}` is in {own}, which does not convert to {unit}.") from error
     return _numbers(value)
 
 
@@ -107,11 +111,7 @@ def returned(value: Any, name: str) -> np.ndarray:
 
 def derived(value: Any) -> np.ndarray:
     """A copy of one leaf of a host model's `aux`, which the model may write into again."""
-    if (unit := unit_of(value)) is not None:
-        warn(
-            f"`aux` holds a value with the unit {unit}, which is kept as plain numbers in {unit}. "
-            "To say so, and choose the unit, return the numbers alone."
-        )
+    check_no_units(value, "aux")
     array = np.array(_numbers(*_unwrapped(value)))
     if array.dtype.hasobject:
         raise TypeError(f"`aux` must hold numbers, strings or arrays of them, not {value!r}.")

@@ -8,8 +8,8 @@ import numpy as np
 
 from rcadjax.base import PyTree, is_traced, warn
 from rcadjax.density.named import fields, is_dataclass, is_pandas
-from rcadjax.density.positions import Layout, units
-from rcadjax.density.values import given, unit_of
+from rcadjax.density.positions import Layout
+from rcadjax.density.values import check_no_units, given
 from rcadjax.frames.bounds import Bounds
 
 Box = np.ndarray  # shaped (2, coordinates): the lower bounds, then the upper
@@ -23,14 +23,15 @@ def read_bounds(bounds: Any, layout: Layout, start: np.ndarray, written: PyTree)
             "numbers or NumPy arrays. For bounds that differ between data sets, sample a share "
             "in (0, 1) and rescale it inside `logdensity`."
         )
+    check_no_units(bounds, "bounds")
     lower, upper = np.full((2, layout.size), [[-np.inf], [np.inf]])
     coordinates = layout.unflatten(np.arange(layout.size))
     for name, entry, part, original in _entries(bounds, coordinates, written, ""):
         indices = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(part)] or [[]])
         indices = indices.astype(int)
         subject = f"`bounds` for {name}" if name else "`bounds`"
-        entry = _plain(entry, original, subject)
-        box = _read(entry, part, start[indices], _is_sorted(original), subject)
+        entry = jax.tree.map(lambda v: given(v, "bounds") if hasattr(v, "shape") else v, entry)
+        box = _read(entry, part, len(indices), _is_sorted(original), subject)
         lower[indices], upper[indices] = box
     for name, low, high, at in zip(layout.names(), lower, upper, start, strict=True):
         if low == high and np.isfinite(low):
@@ -85,19 +86,6 @@ def _by_name(bounds: Any, names: list[Any]) -> Any:
     return {name: (sides[0].get(name), sides[1].get(name)) for name in {**sides[0], **sides[1]}}
 
 
-def _plain(entry: Any, start: PyTree, subject: str) -> Any:
-    """An entry in plain numbers, in the unit of the start, or else in one that it all shares."""
-    theirs = [unit for unit in map(unit_of, jax.tree.leaves(entry)) if unit is not None]
-    unit, *others = units(start) or [None]
-    alike = all(other == unit for other in others)
-    if theirs and not (alike and (unit is not None or len(set(theirs)) == 1)):
-        raise ValueError(
-            f"{subject} are in {' and '.join(dict.fromkeys(map(str, theirs)))}, but the start has "
-            "no one unit to turn them into. Give them as plain numbers, in the model's units."
-        )
-    return jax.tree.map(lambda v: given(v, "bounds", unit) if hasattr(v, "shape") else v, entry)
-
-
 def _is_sorted(tree: PyTree) -> bool:
     """Whether the position is written in the order of its coordinates. JAX sorts a dict's keys."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict) or is_dataclass(node))
@@ -136,20 +124,21 @@ def _as_pairs(entry: Any, size: int) -> Box | None:
     return box if box.shape == (2, size) else None
 
 
-def _read(entry: Any, part: PyTree, start: np.ndarray, in_order: bool, subject: str) -> Box:
+def _read(entry: Any, part: PyTree, size: int, in_order: bool, subject: str) -> Box:
+    vector = np.zeros(size)
     if hasattr(entry, "lb") and hasattr(entry, "ub"):  # scipy.optimize.Bounds
-        sides = _as_sides((entry.lb, entry.ub), start)
+        sides = _as_sides((entry.lb, entry.ub), vector)
         by_coordinate, box = np.size(entry.lb) > 1, sides
     else:
-        sides, pairs = _as_sides(entry, part), _as_pairs(entry, len(start))
+        sides, pairs = _as_sides(entry, part), _as_pairs(entry, size)
         # Sides that do not fit each leaf may still have a number for each coordinate.
-        flat = _as_sides(entry, start) if sides is None else sides
-        box = flat if pairs is None else _choose(entry, flat, pairs, start, subject, sides is None)
+        flat = _as_sides(entry, vector) if sides is None else sides
+        box = flat if pairs is None else _choose(entry, flat, pairs, subject)
         by_coordinate = box is not sides
     if box is None:
         raise ValueError(
             f"{subject} must be (lower, upper), each a number or an array of the parameter's "
-            f"shape, or a list of {len(start)} (low, high) pairs, not {entry!r}."
+            f"shape, or a list of {size} (low, high) pairs, not {entry!r}."
         )
     if by_coordinate and not in_order and (box != box[:, :1]).any():
         raise ValueError(
@@ -159,43 +148,26 @@ def _read(entry: Any, part: PyTree, start: np.ndarray, in_order: bool, subject: 
     return box
 
 
-def _holds(box: Box, other: Box, start: np.ndarray) -> bool:
-    """Equal bounds may be a start that lies on a bound of the `other` reading, if that has any."""
-    low, high = box
-    fixed = (low == high) & ~(other[0] < other[1]).all()
-    return bool((fixed | ((low < high) & ~(start <= low) & ~(start >= high))).all())
+def _is_ordered(box: Box) -> bool:
+    return bool((box[0] <= box[1]).all() and (box[0] < box[1]).any())
 
 
-def _choose(
-    entry: Any, sides: Box | None, pairs: Box, start: np.ndarray, subject: str, two_leaves: bool
-) -> Box:
-    """With two coordinates, [[a, b], [c, d]] can be read either way."""
+def _choose(entry: Any, sides: Box | None, pairs: Box, subject: str) -> Box:
+    """With two coordinates, [[a, b], [c, d]] can be read either way. Only its form may decide."""
     if sides is None or np.array_equal(sides, pairs):
         return pairs if sides is None else sides
-    of_tuples = all(pair is None or isinstance(pair, tuple) for pair in entry)
-    in_sides, in_pairs = _holds(sides, pairs, start), _holds(pairs, sides, start)
-    if isinstance(entry, tuple) and not of_tuples and not two_leaves:
-        return sides  # the form that always means (lower, upper)
-    if in_sides != in_pairs:
-        return sides if in_sides else pairs
-    as_pairs = two_leaves or (of_tuples and not isinstance(entry, tuple))
-    box, other = (pairs, sides) if as_pairs else (sides, pairs)
-    if in_sides:
-
-        def spelled(box: Box) -> str:
-            return f"({box[0].tolist()}, {box[1].tolist()})"
-
-        def meaning(box: Box) -> str:
-            return " and ".join(f"({low:g}, {high:g})" for low, high in box.T)
-
-        remedy = (
-            f"To say so, write the tuple (lower, upper) = {spelled(box)}. For {meaning(other)}, "
-            f"write {spelled(other)}."
-        )
-        if two_leaves:
-            remedy = f"To say so, or to mean {meaning(other)}, give them by name."
-        warn(
-            f"{subject} can be read in two ways, and were taken to mean the intervals "
-            f"{meaning(box)}. {remedy}"
-        )
-    return box
+    tuples = [isinstance(item, tuple) for item in entry if item is not None]
+    if isinstance(entry, list) and all(tuples):
+        return pairs
+    if isinstance(entry, tuple) and not any(tuples):
+        return sides
+    if (pairs[:, 0] == pairs[:, 1]).all():  # nobody writes one side twice
+        return pairs
+    if not (_is_ordered(sides) and _is_ordered(pairs)):
+        return sides if _is_ordered(sides) else pairs
+    first, second = pairs.T.tolist()
+    raise ValueError(
+        f"{subject} can be read in two ways. For one (low, high) for each coordinate, write a list "
+        f"of tuples: {[tuple(first), tuple(second)]}. For (lower, upper), write a tuple of lists: "
+        f"{(first, second)}."
+    )

@@ -38,8 +38,10 @@ def intervals(bounds, start):
         (([0, 5], [2, 10]), [1, 6], [(0, 2), (5, 10)]),
         (((0, None), (0, None)), [1, 6], [(0, INF), (0, INF)]),
         ([(0, 5), (2, 10)], [3, 3], [(0, 5), (2, 10)]),
-        ([[0, 5], [2, 10]], [3, 3], [(0, 5), (2, 10)]),
-        ([(0, 0), (5, 10)], [3, 3], [(0, 5), (0, 10)]),
+        ([(0, 5), (2, 10)], [1, 6], [(0, 5), (2, 10)]),
+        ([(0, 1), (2, 10)], [1, 3], [(0, 1), (2, 10)]),
+        ([(0, 0), (5, 10)], [0, 6], [(0, 0), (5, 10)]),
+        ([[0, 1], [-5, 5]], [0.5, 3], [(0, 1), (-5, 5)]),
         ([(0, 1), (1, 2)], [0.5, 1.5], [(0, 1), (1, 2)]),
         (scipy.optimize.Bounds([0, 2], [5, INF]), [1, 6], [(0, 5), (2, INF)]),
         (scipy.optimize.Bounds(0), {"b": 1, "a": 1}, [(0, INF), (0, INF)]),
@@ -53,17 +55,20 @@ def test_forms_with_one_meaning(bounds, start, expected):
         assert intervals(bounds, start) == expected
 
 
+@pytest.mark.parametrize("start", [[1, 6], [3, 3], {"a": 1, "b": 6}])
 @pytest.mark.parametrize(
-    ("bounds", "expected"),
-    [([(0, 5), (2, 10)], [(0, 5), (2, 10)]), ([[0, 5], [2, 10]], [(0, 2), (5, 10)])],
+    "bounds", [((0, 5), (2, 10)), [[0, 5], [2, 10]], np.array([[0, 5], [2, 10]])]
 )
-def test_a_list_with_two_meanings(bounds, expected):
-    with pytest.warns(UserWarning, match="two ways") as caught:
-        assert intervals(bounds, [1, 6]) == expected
-    message = str(caught[0].message)
-    assert f"mean the intervals {expected[0]} and {expected[1]}" in message
-    assert "([0.0, 2.0], [5.0, 10.0])" in message
-    assert "([0.0, 5.0], [2.0, 10.0])" in message
+def test_a_form_with_two_meanings_is_refused_whatever_the_start(bounds, start):
+    with pytest.raises(ValueError, match="two ways") as caught:
+        intervals(bounds, start)
+    assert "[(0.0, 5.0), (2.0, 10.0)]" in str(caught.value)
+    assert "([0.0, 5.0], [2.0, 10.0])" in str(caught.value)
+
+
+def test_and_with_a_traced_start():
+    with pytest.raises(ValueError, match="two ways"):
+        jax.jit(lambda x: rcadjax.fit(0, jnp.sum, x, bounds=[[0, 5], [2, 10]]))(jnp.ones(2))
 
 
 @pytest.mark.parametrize(
@@ -84,15 +89,13 @@ def test_refusals(bounds, start, message):
 def test_scipys_pairs_give_the_truncated_moments():
     mean, sd = np.array([1.0, 6.0]), np.array([1.0, 2.0])
     exact = truncnorm(([0, 2] - mean) / sd, ([5, 10] - mean) / sd, mean, sd)
-    with pytest.warns(UserWarning, match="two ways") as caught:
-        result = rcadjax.sample(
-            0,
-            lambda x: -0.5 * jnp.sum(((x - mean) / sd) ** 2),
-            mean,
-            num_draws=10,
-            bounds=[(0, 5), (2, 10)],
-        )
-    assert caught[0].filename == __file__
+    result = rcadjax.sample(
+        0,
+        lambda x: -0.5 * jnp.sum(((x - mean) / sd) ** 2),
+        mean,
+        num_draws=10,
+        bounds=[(0, 5), (2, 10)],
+    )
     assert_moments(result, exact.mean(), exact.std())
 
 
@@ -100,15 +103,6 @@ def test_there_is_no_false_mass_where_a_bounded_parameter_would_overflow():
     x, log_slope = Bounds((0.0,), (np.inf,)).constrain(np.float32([[0], [100], [1e4], [1e30]]), np)
     log_normal = -(np.log(x[:, 0]) ** 2) / 2 - np.log(x[:, 0]) + log_slope
     assert (log_normal[1:] < log_normal[0] - 1000).all()
-
-
-@pytest.mark.parametrize(
-    ("start", "expected"),
-    [([0.5, 20], [(0, 10), (1, 100)]), ({"a": 0.5, "b": 20}, [(0, 1), (10, 100)])],
-)
-def test_a_tuple_of_pairs_with_two_meanings(start, expected):
-    with pytest.warns(UserWarning, match="two ways"):
-        assert intervals(((0, 1), (10, 100)), start) == expected
 
 
 @pytest.mark.parametrize(
