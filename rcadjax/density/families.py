@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlog1py, xlogy
@@ -29,23 +30,41 @@ _KERNELS: dict[str, Callable[..., Array]] = {
     "triang": lambda z, c: jnp.log(jnp.where(z < c, z / c, (1 - z) / (1 - c))),
     "truncnorm": lambda z, a, b: -z * z / 2,
     "uniform": lambda z: 0 * z,
+    "vonmises": lambda z, kappa: kappa * jnp.cos(z),
     "weibull_min": lambda z, c: xlogy(c - 1, z) - z**c,
 }
 _SAME = {"halfcauchy": "cauchy", "halfnorm": "norm", "reciprocal": "loguniform"}
 
 
-def _univariate(frozen: Any, kernel: Callable[..., Array], x: Array) -> Array:
-    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0, "scale": 1} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+def describe(distribution: Any) -> tuple[str, dict[str, Any]]:
+    """The family's name and its parameters, of which `loc` and `scale` come last."""
+    name, own = type(distribution).__name__, distribution
+    if not type(own).__module__.startswith("scipy."):
+        return name, {}
+    if hasattr(own, "dist"):
+        names = [*(own.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        given = {"loc": 0, "scale": 1} | dict(zip(names, own.args, strict=False)) | own.kwds
+        return own.dist.name, {name: given[name] for name in names}
+    if name in ("Normal", "StandardNormal"):
+        return "norm", {"loc": own.mu, "scale": own.sigma}
+    if name == "Uniform":
+        return "uniform", {"loc": own.a, "scale": own.b - own.a}
+    return ("logistic", {"loc": 0, "scale": 1}) if name == "Logistic" else (name, {})
 
-    def at(x: Any, dtype: Any) -> Array:
-        *own, loc, scale = (np.broadcast_to(given[n], x.shape).astype(dtype) for n in names)
+
+def _univariate(frozen: Any, kernel: Callable[..., Array], x: Array) -> Array:
+    settings = [np.broadcast_to(value, x.shape) for value in describe(frozen)[1].values()]
+
+    def at(x: Any) -> Array:
+        *own, loc, scale = (value.astype(x.dtype) for value in settings)
         return kernel((x - loc) / scale, *own)
 
-    # SciPy supplies the constant, at the median.
-    middle = np.broadcast_to(frozen.median(), x.shape)
-    exact = frozen.logpdf(middle).sum().astype(x.dtype)
-    return (at(x, x.dtype) - at(jnp.asarray(middle, x.dtype), x.dtype)).sum() + exact
+    # SciPy supplies the constant. A vague prior's median may underflow, or round onto a bound.
+    with np.errstate(all="ignore"), jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        points = np.broadcast_to(frozen.median(), x.shape), settings[-2] + settings[-1] / 2
+        first, second = (frozen.logpdf(p) - np.asarray(at(np.array(p, float))) for p in points)
+    constant = np.where(np.isfinite(first), first, second)
+    return (at(x) + constant.astype(x.dtype)).sum()
 
 
 def log_density(frozen: Any, name: str, x: Array) -> Array:
@@ -54,7 +73,7 @@ def log_density(frozen: Any, name: str, x: Array) -> Array:
         back = frozen.cov_object.whiten(np.eye(frozen.dim)).astype(x.dtype)
         z = (x - np.broadcast_to(frozen.mean, x.shape).astype(x.dtype)) @ back
         return x.size // frozen.dim * float(frozen.logpdf(frozen.mean)) - (z * z).sum() / 2
-    family = frozen.dist.name if hasattr(frozen, "dist") else type(frozen).__name__
+    family = describe(frozen)[0]
     if (kernel := _KERNELS.get(_SAME.get(family, family))) is None:
         raise TypeError(
             f"The {name} is SciPy's {family}, which cannot join a JAX model on the device. Use "

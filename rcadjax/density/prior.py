@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rcadjax.base import AnyArray, Array, PyTree, is_traced
+from rcadjax import compiled
+from rcadjax.base import AnyArray, Array, PyTree, is_traced, namespace
 from rcadjax.density import families
 from rcadjax.density.device import DeviceDensity, as_pair, as_scalar
 from rcadjax.density.functions import as_function
@@ -29,7 +30,7 @@ def is_distribution(value: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Term:
-    """One distribution: a frozen one of SciPy's, or one with NumPyro's methods."""
+    """One distribution: one of SciPy's, or one with NumPyro's methods."""
 
     distribution: Any
     name: str  # for errors, such as "`prior` for rate"
@@ -39,22 +40,38 @@ class Term:
     def is_scipy(self) -> bool:
         return not hasattr(self.distribution, "log_prob")
 
+    @property
+    def period(self) -> Any:
+        """SciPy's von Mises repeats along the whole line."""
+        family, settings = families.describe(self.distribution)
+        return 2 * np.pi * np.asarray(settings["scale"]) if family == "vonmises" else None
+
     def support(self) -> tuple[Any, Any]:
         """Its two ends. Whatever cannot serve as a prior is refused here."""
         own = self.distribution
         support: Any = getattr(own, "support", None)
-        if hasattr(own, "logpmf") or getattr(support, "is_discrete", False):
+        kinds = {kind.__name__ for kind in type(own).__mro__}
+        is_variable = "_ProbabilityDistribution" in kinds  # SciPy's newer classes
+        is_discrete = "DiscreteDistribution" in kinds if is_variable else hasattr(own, "logpmf")
+        if is_discrete or getattr(support, "is_discrete", False):
             raise TypeError(
                 f"The {self.name} is discrete, and every parameter must be continuous. Sum over "
                 "its values inside `logdensity`, or fit each and compare their `log_evidence`."
             )
-        if self.is_scipy and "frozen" not in type(own).__name__:
+        if self.is_scipy and not is_variable and "frozen" not in type(own).__name__:
             raise TypeError(
                 f"The {self.name} must be a frozen SciPy distribution, such as stats.norm(0, 1), "
                 f"or one of NumPyro's, not {own!r}."
             )
-        if type(own).__name__ in ("multivariate_normal_frozen", "multivariate_t_frozen"):
+        if kinds & {"multivariate_normal_frozen", "multivariate_t_frozen"}:
+            if (getattr(own, "cov_object", None) or own.shape_info).rank < own.dim:
+                raise ValueError(
+                    f"The {self.name} has a singular covariance, and so no density. Sample its "
+                    "free directions, and map them onto the parameters inside `logdensity`."
+                )
             return -np.inf, np.inf
+        if (period := self.period) is not None:
+            return own.median() - period / 2, own.median() + period / 2
         support = support() if self.is_scipy and support else support
         while hasattr(support, "base_constraint"):
             support = support.base_constraint
@@ -69,18 +86,37 @@ class Term:
 
     @functools.cached_property
     def draws(self) -> AnyArray:
-        """Always the same, along a first axis. They are traced only if the distribution is."""
+        """Always the same, along a first axis. None if it is improper; traced only if it is."""
         self.support()
         own = self.distribution
         if not self.is_scipy:
-            with jax.ensure_compile_time_eval():
-                found = own.sample(jax.random.key(0), (_DRAWS,))
+            try:
+                with jax.ensure_compile_time_eval():
+                    found = own.sample(jax.random.key(0), (_DRAWS,))
+            except NotImplementedError:
+                return None
             return found if is_traced(found) else np.asarray(found, np.float64)
         if not hasattr(own, "median"):
             return own.rvs(_DRAWS, np.random.default_rng(0)).reshape(_DRAWS, -1)
-        if np.isnan(middle := own.median()).any():
+        with np.errstate(all="ignore"):
+            middle = own.median()
+        if np.isnan(middle).any():
             raise ValueError(f"The {self.name} has invalid parameters, such as a negative scale.")
-        return own.ppf(((np.arange(_DRAWS) + 0.5) / _DRAWS).reshape(-1, *[1] * middle.ndim))
+        levels = ((np.arange(_DRAWS) + 0.5) / _DRAWS).reshape(-1, *[1] * np.ndim(middle))
+        with np.errstate(all="ignore"):
+            return (getattr(own, "ppf", None) or own.icdf)(levels)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one draw."""
+        own = self.distribution
+        return own.batch_shape + own.event_shape if self.draws is None else self.draws.shape[1:]
+
+    def broadcast_draws(self, draws: AnyArray = None) -> AnyArray:
+        """These draws or its own, in the parameter's shape."""
+        draws, shape = self.draws if draws is None else draws, self.indices.shape
+        draws = draws.reshape(len(draws), *[1] * (len(shape) + 1 - draws.ndim), *draws.shape[1:])
+        return namespace(draws).broadcast_to(draws, (len(draws), *shape))
 
     def on_device(self, x: Array) -> Array:
         if self.is_scipy:
@@ -95,7 +131,7 @@ class Term:
         return np.concatenate(parts)[: len(rows)]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled.jit, static=(0,))
 def _on_rows(term: Term, rows: Array) -> Array:
     return jax.vmap(term.on_device)(rows)
 

@@ -1,6 +1,5 @@
 """Read `prior`: which parameter each distribution is for, the bounds that it sets, and a start."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 
 from rcadjax.base import AnyArray, PyTree, is_traced, namespace
+from rcadjax.density import prior_mass
 from rcadjax.density.named import fields
 from rcadjax.density.positions import Layout
 from rcadjax.density.prior import Prior, Term, is_distribution
@@ -39,7 +39,7 @@ def _shape_of_bounds(bounds: Any) -> tuple[int, ...]:
 def blank_position(prior: Any, bounds: Any, path: str = "") -> PyTree:
     """Zeros in the structure that the prior and the bounds imply."""
     if is_distribution(prior):
-        return np.zeros(Term(prior, _subject(path)).draws.shape[1:])
+        return np.zeros(Term(prior, _subject(path)).shape)
     table, limits = fields(prior), bounds if isinstance(bounds, Mapping) else {}
     if isinstance(table, Mapping) or (prior is None and limits):
         table = table or {}
@@ -91,7 +91,7 @@ def _terms(prior: Any, part: PyTree, path: str) -> list[Term]:
 def read_prior(prior: Any, whole: Layout) -> Prior:
     terms = _terms(prior, whole.unflatten(np.arange(whole.size)), "")
     for term in terms:
-        own, shape = term.draws.shape[1:], term.indices.shape
+        own, shape = term.shape, term.indices.shape
         if len(own) > len(shape) or any(
             a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
         ):
@@ -101,19 +101,27 @@ def read_prior(prior: Any, whole: Layout) -> Prior:
     return Prior(tuple(terms))
 
 
-def within_support(prior: Prior, bounds: Bounds, whole: Layout) -> Bounds:
-    """A missing bound becomes the support's."""
-    box = np.array([bounds.lower, bounds.upper])
-    for term in prior.terms:
-        if any(map(is_traced, ends := term.support())):
-            raise TypeError(
-                f"The support of the {term.name} sets the form of the program, so it cannot be "
-                "traced. Give its limits as Python numbers or NumPy arrays."
-            )
-        rows = term.indices.ravel()
-        support = np.array(
-            [np.broadcast_to(end, term.indices.shape).ravel() for end in ends], float
+def _support(term: Term, box: np.ndarray) -> np.ndarray:
+    """Its two ends at each of its coordinates. The period of an angle goes where `box` puts it."""
+    if any(map(is_traced, ends := term.support())):
+        raise TypeError(
+            f"The support of the {term.name} sets the form of the program, so it cannot be "
+            "traced. Give its limits as Python numbers or NumPy arrays."
         )
+    support = np.array([np.broadcast_to(end, term.indices.shape).ravel() for end in ends], float)
+    if term.period is None:
+        return support
+    shifts = np.where(np.isfinite(box), box - support, 0)
+    return support + np.where(np.isfinite(box[0]), shifts[0], shifts[1])
+
+
+def within_support(prior: Prior, bounds: Bounds, whole: Layout) -> tuple[Bounds, AnyArray]:
+    """A missing bound becomes the support's. Beside them comes the prior's log-mass inside."""
+    box, log_mass = np.array([bounds.lower, bounds.upper]), np.zeros(())
+    angles: list[int] = []
+    for term in prior.terms:
+        rows = term.indices.ravel()
+        support = _support(term, box[:, rows])
         own = np.where(np.isinf(box[:, rows]), support, box[:, rows])
         slack = 1e-6 * np.where(np.isinf(own), 0, abs(own))  # for a support in float32
         beyond = (own < support[0] - slack) | (own > support[1] + slack)
@@ -124,19 +132,28 @@ def within_support(prior: Prior, bounds: Bounds, whole: Layout) -> Bounds:
                 f"{box[1, rows[i]]:g}), outside the support of its prior, ({support[0, i]:g}, "
                 f"{support[1, i]:g}). Leave them out, or keep them inside it."
             )
-        box[:, rows] = own.clip(*support)
-    return dataclasses.replace(bounds, lower=tuple(box[0].tolist()), upper=tuple(box[1].tolist()))
+        box[:, rows] = own = own.clip(*support)
+        support = np.where(np.isclose(own, support, 1e-6, 0) & (own[0] < own[1]), own, support)
+        if term.period is not None:
+            angles += rows[(own == support).all(0)].tolist()
+        shape = (2, *term.indices.shape)
+        log_mass = log_mass + prior_mass.log_mass(term, own.reshape(shape), support.reshape(shape))
+    return Bounds(tuple(box[0].tolist()), tuple(box[1].tolist()), tuple(angles)), log_mass
 
 
-def quantiles(prior: Prior, bounds: Bounds) -> AnyArray:
-    """Of each coordinate's prior within its bounds, a row for each of three; NaN with no prior."""
-    xp = namespace(*(term.draws for term in prior.terms))
-    box, found = np.array([bounds.lower, bounds.upper]), xp.full((3, len(bounds.lower)), np.nan)
-    for term in prior.terms:
-        own, rows = term.draws, term.indices.ravel()
-        own = own.reshape(len(own), *[1] * (term.indices.ndim + 1 - own.ndim), *own.shape[1:])
-        own = xp.broadcast_to(own, (len(own), *term.indices.shape)).reshape(len(own), -1)
+def quantiles(prior: Prior, bounds: Bounds, dtype: np.dtype) -> AnyArray:
+    """Of each coordinate's prior within its bounds, a row for each of three; NaN with no prior.
+
+    Draws whose square `dtype` cannot hold are left out. A vague prior may have few others.
+    """
+    terms = [term for term in prior.terms if term.draws is not None]
+    xp, info = namespace(*(term.draws for term in terms)), np.finfo(dtype)
+    box, found = np.array(bounds.interior(dtype)), xp.full((3, len(bounds.lower)), np.nan)
+    for term in terms:
+        own, rows = term.broadcast_draws().reshape(len(term.draws), -1), term.indices.ravel()
         inside = (own > box[:1, rows]) & (own < box[1:, rows])
+        modest = inside & (abs(own) < info.max**0.5) & (abs(own) > info.tiny**0.5)
+        inside = xp.where(modest.any(0)[None], modest, inside)
         places = (_LEVELS[:, None] * inside.sum(0)[None]).astype(int)
         levels = xp.take_along_axis(xp.sort(xp.where(inside, own, np.nan), axis=0), places, 0)
         found = xp.concatenate([found[:, : rows[0]], levels, found[:, rows[-1] + 1 :]], axis=1)
@@ -147,6 +164,8 @@ def guessed_start(prior: Prior, bounds: Bounds, levels: AnyArray, whole: Layout)
     """Each prior's median, or else the middle of the bounds."""
     settled = bounds.boxed
     for term in prior.terms:
+        if term.draws is None and not settled[term.indices].all():
+            raise ValueError(f"The {term.name} is improper, so give `initial_position`.")
         settled[term.indices] = True
     if not settled.all():
         raise ValueError(f"{_NO_START}, and {whole.names()[settled.argmin()]} has neither.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from rcadjax.base import AnyArray, PyTree, is_traced
 from rcadjax.density.named import labelled_like
-from rcadjax.density.positions import Layout, as_arrays, check_finite, units
+from rcadjax.density.positions import Layout, as_arrays, check_finite
 from rcadjax.density.prior import Prior
 from rcadjax.ensemble.run import count_particles
 from rcadjax.frames.bounds import Bounds
@@ -27,6 +27,7 @@ class Space:
     start: AnyArray  # flat rows: the one position, or the ensemble
     prior: Prior
     quantiles: AnyArray  # of the prior
+    log_prior_mass: AnyArray  # inside the bounds: NaN if not known, and infinite if not trusted
 
 
 def read_space(
@@ -45,13 +46,16 @@ def read_space(
     check_finite(position, "initial_position", whole.dtype)
     known = whole.flatten(jax.tree.map(_if_known, position), np) + (np.nan if guessing else 0)
     terms = priors.read_prior(prior, whole)
-    limits = priors.within_support(terms, read_bounds(bounds, whole, known, written), whole)
-    levels = priors.quantiles(terms, limits)
+    limits, log_mass = priors.within_support(
+        terms, read_bounds(bounds, whole, known, written), whole
+    )
+    levels = priors.quantiles(terms, limits, whole.dtype)
     if guessing:
         known = _if_known(start := priors.guessed_start(terms, limits, levels, whole))
     else:
         start = whole.flatten(position) if any(map(is_traced, jax.tree.leaves(position))) else known
-    limits = dataclasses.replace(limits, periodic=read_periodic(periodic, whole, limits))
+    angles = {*limits.periodic, *read_periodic(periodic, whole, limits)}
+    limits = dataclasses.replace(limits, periodic=tuple(sorted(angles)))
     limits = limits.without_fixed()
     layout = whole.holding(limits.held)
 
@@ -62,13 +66,13 @@ def read_space(
     rows = inside(known[None], "initial_position")
     if ensemble is not None:
         ensemble = labelled_like(position, ensemble)
-        ensemble, _ = as_arrays(ensemble, "initial_ensemble", in_units=units(written))
+        ensemble, _ = as_arrays(ensemble, "initial_ensemble")
         rows = inside(_flat(ensemble, whole), "initial_ensemble")
     limits = dataclasses.replace(limits, seams=seams.away_from(limits, rows, np.ones(len(rows))))
     limits = limits.through_zero(np.abs(rows).max(0))
     rows = start[None, layout.is_free] if is_traced(start) else rows
     given = dataclasses.replace(layout, dtype=np.dtype(dtype))
-    return Space(layout, given, limits, rows, terms, levels[:, layout.is_free])
+    return Space(layout, given, limits, rows, terms, levels[:, layout.is_free], log_mass)
 
 
 def _if_known(leaf: Any) -> np.ndarray:
