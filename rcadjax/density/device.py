@@ -14,7 +14,8 @@ from rcadjax.density.chart import Chart
 from rcadjax.density.functions import Function, as_function
 from rcadjax.density.named import adopt
 from rcadjax.density.positions import Layout
-from rcadjax.density.tracing import Traced
+from rcadjax.density.tracing import Adjust, Traced, unchanged
+from rcadjax.density.values import check_no_units
 
 # Users write -1e30 or -1e300 to mean "impossible".
 IMPOSSIBLE = -1e30
@@ -99,10 +100,7 @@ class _WithArguments:
 
 def _evaluate(name: str, has_aux: bool, function: LogDensity, position: PyTree) -> PyTree:
     try:
-        # Under vmap, products become matrix-matrix ones, which GPUs and TPUs round to 10 bits
-        # or fewer by default. No difference survives that.
-        with jax.default_matmul_precision("highest"):
-            value = function(position)
+        value = function(position)
     except Exception as error:
         if name == "surrogate":
             error.add_note("`surrogate` is differentiated, so it must be written in JAX.")
@@ -127,6 +125,7 @@ class DeviceDensity:
     name: str = static(default="logdensity")
     stacks: bool = static(default=False)  # evaluate both sides of a difference as one batch
     has_aux: bool = static(default=False)
+    narrow_eps: float = static(default=0.0)  # of a float in it that is coarser than the position
 
     def __call__(self, position: PyTree) -> Array:
         return self.with_aux(position)[0]
@@ -137,17 +136,22 @@ class DeviceDensity:
     def taking(self, args: tuple[Any, ...], has_aux: bool) -> "DeviceDensity":
         """This model called with `args`, which the trace then finds as it does any other data."""
         assert isinstance(self.function, Function)
+        check_no_units(args, "args")
         function = as_function(_WithArguments(self.function.call, args), self.name)
         return dataclasses.replace(self, function=function, has_aux=has_aux)
 
-    def bound(self, layout: Layout, first: bool = False) -> "DeviceDensity":
+    def bound(
+        self, layout: Layout, first: bool = False, adjust: Adjust = unchanged
+    ) -> "DeviceDensity":
         """The model as it is now, in a form that can key a compiled program."""
         if isinstance(self.function, Traced):
             return self
         apply = functools.partial(_evaluate, self.name, self.has_aux)
-        surrogate, checked = self.name == "surrogate", self.name if first else ""
-        traced = self.function.trace(layout.example(), apply, surrogate, checked)
-        return dataclasses.replace(self, function=traced)
+        surrogate = self.name == "surrogate"
+        traced = self.function.trace(layout.example(), apply, surrogate, self.name, first, adjust)
+        eps = 2.0 ** -traced.narrowest(layout.dtype)
+        narrow_eps = eps if eps > np.finfo(layout.dtype).eps else 0.0
+        return dataclasses.replace(self, function=traced, narrow_eps=narrow_eps)
 
     def frozen(self, bound: Any) -> "DeviceDensity":
         """This model, held as it was when it was bound."""
@@ -156,7 +160,7 @@ class DeviceDensity:
 
     def resolution(self, level: Array) -> Array:
         """The rounding error to expect of a value near `level`."""
-        return jnp.finfo(level.dtype).eps * (1 + jnp.abs(level))
+        return max(float(jnp.finfo(level.dtype).eps), self.narrow_eps) * (1 + jnp.abs(level))
 
     def value(self, layout: Layout, frame: Chart | None, z: Array) -> Array:
         return self._at(layout, frame, z if frame is None else frame.stretch(z)).astype(z.dtype)
@@ -195,7 +199,7 @@ class DeviceDensity:
                 first, second = jax.vmap(at)(jnp.stack([forward, backward]))
             else:
                 first, second = at(forward), shared if backward is None else at(backward)
-            return (first - second).astype(z.dtype), first.astype(z.dtype)
+            return (first - second).astype(z.dtype), jnp.maximum(first, second).astype(z.dtype)
 
         if len(lines) == 1:
             change, level = along((lines[0], ahead[0], None if behind is None else behind[0]))

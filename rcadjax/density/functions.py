@@ -38,7 +38,7 @@ class _Edition:
     """
 
     def __init__(self, structure: Any) -> None:
-        self.structure = structure
+        self.structure, self.repeats = structure, False  # whether two traces have agreed
         self._readings: dict[Any, _Reading] = {}
 
     def note(self, call: Any, example: PyTree) -> None:
@@ -93,18 +93,23 @@ class Function:
         example: PyTree,
         apply: Callable[[Any, PyTree], PyTree] = lambda call, argument: call(argument),
         differentiated: bool = False,
-        checked_as: str = "",
+        name: str = "",
+        first: bool = False,
+        adjust: tracing.Adjust = tracing.unchanged,
     ) -> Traced:
         """The function as it is now, for arguments like `example`, as `apply` calls it.
 
-        With a name to be `checked_as`, it is traced twice, to see that it has no chance in it.
+        The `first` call of a run, or of this function, traces it twice to see that it has no chance
+        in it. `name` is for that error.
         """
         call, eager = self.call, is_eager(self)
         if self.snapshot is not None and self.snapshot.signature == tracing.signature(example):
             call = self.snapshot
+        checked_as = name if first or not self.edition.repeats else ""
         traced = tracing.trace(
-            apply, call, example, differentiated or not eager, checked_as=checked_as
+            apply, call, example, differentiated or not eager, adjust, checked_as
         )
+        self.edition.repeats |= bool(checked_as)
         if eager and traced.arrays:
             return dataclasses.replace(traced, arrays=jax.device_put(traced.arrays))
         if not eager and call is self.call:

@@ -135,18 +135,16 @@ def _is_float(variable: Any) -> bool:
     return jnp.issubdtype(getattr(variable.aval, "dtype", int), jnp.inexact)
 
 
-def narrowest(jaxpr: Any, inputs: Sequence[Any], dtype: Any) -> tuple[int, str]:
-    """The bits of mantissa and the name of the coarsest float that `inputs` pass through."""
-    reached, found = set(inputs), (jnp.finfo(dtype).nmant, np.dtype(dtype).name)
+def narrowest(jaxpr: Any, inputs: Sequence[Any], dtype: Any) -> int:
+    """The bits of mantissa in the coarsest float that `inputs` pass through."""
+    reached, found = set(inputs), jnp.finfo(dtype).nmant
     for equation in jaxpr.eqns:
         used = [not isinstance(atom, Literal) and atom in reached for atom in equation.invars]
         if not any(used):
             continue
         reached.update(floats := list(filter(_is_float, equation.outvars)))
-        kinds = [jnp.finfo(variable.aval.dtype) for variable in floats]
-        found = min([found, *((kind.nmant, kind.dtype.name) for kind in kinds)])
-        if bits := equation.params.get("mantissa_bits"):
-            found = min(found, (bits, f"a mantissa of {bits} bits"))
+        bits = [jnp.finfo(variable.aval.dtype).nmant for variable in floats]
+        found = min(found, equation.params.get("mantissa_bits", found), *bits)
         for inner in jaxprs_in_params(equation.params):
             # The operands of a call are its inputs. Those of a loop may end up in any.
             variables, direct = inner.invars, equation.primitive.name not in ("scan", "while")

@@ -43,13 +43,13 @@ def on_callers_thread(density: Density, program: Callable[[], T]) -> T:
     return density.channel.serve(program) if isinstance(density, HostDensity) else program()
 
 
-def default_fd_step(resolution: Array, x: Array, length: Array) -> Array:
+def default_fd_step(resolution: Array, x: Array, length: Array, narrow_eps: float = 0) -> Array:
     """eta = length (3 r)^(1/3), which balances truncation against a rounding error r in f.
 
     `length` stands in for the target's scale. The rounding of x adds to r, and eta is never
-    fewer than a few units in the last place of x.
+    fewer than a few units in the last place of x, in the narrowest float that it passes through.
     """
-    spacing = jnp.finfo(x.dtype).eps * jnp.abs(x)
+    spacing = max(float(jnp.finfo(x.dtype).eps), narrow_eps) * jnp.abs(x)
     # A cube root by exp and log vectorises on CPU; jnp.cbrt calls the C library.
     root = jnp.exp(jnp.log(3 * (resolution + spacing / length)) / 3)
     return jnp.maximum(length * root, 4 * spacing)
@@ -57,7 +57,7 @@ def default_fd_step(resolution: Array, x: Array, length: Array) -> Array:
 
 class Slopes(NamedTuple):
     values: Array
-    level: Array  # a log-density value seen on the way, which sizes the next step's eta
+    level: Array  # the log-density at the higher end of a difference, which sizes the next eta
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,7 +130,8 @@ class Oracle:
     def _eta(self, x: Array) -> Array:
         if self.fd_step is not None:
             return jnp.broadcast_to(self.fd_step, x.shape)
-        return default_fd_step(self.density.resolution(self.level), x, self.length)
+        resolution = self.density.resolution(self.level)
+        return default_fd_step(resolution, x, self.length, self.density.narrow_eps)
 
     def _slopes(self, lines: Array, ahead: Array, behind: Array | None) -> Slopes:
         changes, level = self.density.differences(

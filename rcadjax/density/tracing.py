@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import DropVar, Jaxpr, Literal, Var
 
-from rcadjax import loops
-from rcadjax.base import PyTree, node, static, warn
+from rcadjax import compiled, loops
+from rcadjax.base import PyTree, node, static
 from rcadjax.density import meshes
 from rcadjax.density.jaxprs import held_values, make_jaxpr, narrowest, repeats
 from rcadjax.density.program import Program
@@ -25,6 +25,13 @@ from rcadjax.density.values import given
 _MOST_SCALARS = 1024
 # Operations that XLA fuses for nothing, and whose results would cost memory traffic to store.
 _FREE = ("broadcast_in_dim", "convert_element_type", "iota", "reshape", "slice", "squeeze")
+
+
+Adjust = Callable[[Any], Any]
+
+
+def unchanged(data: Any) -> Any:
+    return data
 
 
 @node
@@ -48,10 +55,10 @@ class Traced:
         """With those that stay in the program, where a jitted function in a loop captured them."""
         return [*self.arrays, *filter(np.ndim, held_values(self.program.jaxpr))]
 
-    def narrowest(self, dtype: np.dtype) -> str:
-        """The name of the coarsest float that the argument passes through, from `dtype` down."""
+    def narrowest(self, dtype: np.dtype) -> int:
+        """The bits of mantissa in the coarsest float that the argument passes through."""
         jaxpr = self.program.jaxpr
-        return narrowest(jaxpr, jaxpr.invars[-len(self.signature[1]) :], dtype)[1]
+        return narrowest(jaxpr, jaxpr.invars[-len(self.signature[1]) :], dtype)
 
     @property
     def result_size(self) -> int:
@@ -167,7 +174,7 @@ def _split(rewrite: _Rewrite, outputs: list[Any]) -> tuple[list[Any], list[Any],
     return early[::-1], late[::-1], [v for v in rewrite.arrays if v in wanted_late] + passed
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled.jit, static=(0,))
 def _prepare(program: Program, arrays: list[Any], scalars: dict[str, Any]) -> list[Any]:
     return program(*arrays, *_unpack(scalars))
 
@@ -185,24 +192,27 @@ def trace(
     data: PyTree,
     example: PyTree,
     differentiated: bool,
-    adjust: Callable[[Any], Any] = lambda array: array,
+    adjust: Adjust = unchanged,
     checked_as: str = "",
 ) -> Traced:
     """Trace `function(data, argument)` for arguments like `example`.
 
-    Every array that the function reads passes through `adjust` first.
+    Every number that the function reads passes through `adjust` first.
     """
     data, form = jax.tree.map(_fresh, data), signature(example)
     example = form[0].unflatten(form[1])
     if loops.manual_axes():
         example = loops.varying(loops.zeros_like(example))
-    closed, result = make_jaxpr(function, data, example)
-    if checked_as and not repeats(closed, function, data, example):
-        warn(
-            f"`{checked_as}` differs from call to call, as when it draws from NumPy's generator. "
-            "JAX traces it once, so one draw will serve every particle and every step. Draw with "
-            "jax.random from a key, or draw outside the function."
-        )
+    # Under vmap, products become matrix-matrix ones, which GPUs and TPUs round to 10 bits or fewer
+    # by default. No difference survives that, and a mean would keep the bias of a rounded matrix.
+    with jax.default_matmul_precision("highest"):
+        closed, result = make_jaxpr(function, data, example)
+        if checked_as and not repeats(closed, function, data, example):
+            raise ValueError(
+                f"`{checked_as}` differs from call to call, as when it draws from NumPy's "
+                "generator. JAX traces it once, so one draw would serve every particle and every "
+                "step. Draw with jax.random from a key, or draw outside the function."
+            )
     closed = meshes.without_mesh(closed)
     jaxpr, leaves, rewrite = closed.jaxpr, jax.tree.leaves(data), _Rewrite()
     given = [rewrite.array(v.aval, leaf) for v, leaf in zip(jaxpr.invars, leaves, strict=False)]
@@ -215,7 +225,8 @@ def trace(
         groups.setdefault(variable.aval.dtype.type.__name__, []).append(variable)
     order = [variable for name in sorted(groups) for variable in groups[name]]
     scalars = {
-        name: np.array([rewrite.scalars[v] for v in group]) for name, group in groups.items()
+        name: adjust(np.array([rewrite.scalars[v] for v in group]))
+        for name, group in groups.items()
     }
 
     def program(inputs: list[Any], equations: list[Any], outputs: list[Any]) -> Program:

@@ -10,7 +10,7 @@ from rcadjax.density.tracing import Traced
 from rcadjax.storage.records import Record
 
 # Traces can be compared only if these agree. Raise the number when `tracing` makes other programs.
-_TRACER = f"jax {jax.__version__}, tracing 1"
+_TRACER = f"jax {jax.__version__}, tracing 2"
 _BINS = 256
 _ROUNDING = 64  # units in the last place by which another device may differ
 

@@ -6,7 +6,7 @@ import os
 import pathlib
 import weakref
 from collections.abc import Callable
-from typing import Any, NoReturn, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,7 @@ class HostDensity:
 
     # JAX's caches keep the channel, but rebuild this object, so they do not keep workers alive.
     channel: Channel = static()
+    narrow_eps: ClassVar[float] = 0.0  # as for `DeviceDensity`
 
     @property
     def num_evaluations(self) -> int:
@@ -174,7 +175,7 @@ class HostDensity:
                     results[rows, :-1] = values[:, :-1] - values[:, -1:]
                 else:
                     results[rows, :-1] = values[:, 0::2] - values[:, 1::2]
-            results[rows, -1] = values[:, 0]
+            results[rows, -1] = np.maximum(values[:, 0], values[:, -1 if sides == 1 else 1])
         return results
 
     def _call_back(
