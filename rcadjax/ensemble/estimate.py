@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from rcadjax import compiled
 from rcadjax.base import Array, Key, PyTree
 from rcadjax.density.functions import as_function
 from rcadjax.density.host.model import HostDensity
@@ -22,9 +24,10 @@ from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.loop import Advance
 from rcadjax.ensemble.plan import Plan, even_size, make_plan, sweeps
 from rcadjax.ensemble.run import check_sampler, check_size, particle_bytes
+from rcadjax.ensemble.watch import Checks
 from rcadjax.kernels.random import Purpose, derive_keys, key_words
 from rcadjax.kernels.sampler import Sampler
-from rcadjax.kernels.state import State
+from rcadjax.kernels.state import State, refuse
 
 # Elementwise operations in one call, for each core or accelerator: about a second's worth.
 _CPU_CALL, _ACCELERATOR_CALL = 2**31, 2**38
@@ -32,7 +35,8 @@ _STEP_OVERHEAD = 2**12  # what a step costs with no particles, in the same unit
 _CALLS_PER_BATCH = 16  # a longer batch is cut down, so that a checkpoint need hold few particles
 # Particles in a host model's batch. One that takes a point at a time may be slow, and gets fewer.
 _HOST_BATCH, _POINTWISE_BATCH = 4096, 256
-_apply = jax.jit(Traced.__call__)
+_apply = compiled.jit(Traced.__call__)
+_worst = jax.jit(jnp.max)
 
 
 class Estimate(NamedTuple):
@@ -87,7 +91,7 @@ class Job:
         root = key_words(rng_key)
         first_key = derive_keys(root, np.zeros((), np.int32), Purpose.START)
         start = as_function(draw_initial, "draw_initial")
-        draw = start.trace(first_key, draw_position, checked_as="draw_initial")
+        draw = start.trace(first_key, draw_position, name="draw_initial", first=True)
         example = _apply(draw, first_key)
         check_finite(example, "draw_initial(key)")
         layout = sampler.layout(example)
@@ -101,18 +105,26 @@ class Job:
             capacity(mesh),
             "Use a device with more memory.",
         )
-        watcher = as_function(observe, "observe").trace(layout.example(), checked_as="observe")
+        watcher = as_function(observe, "observe").trace(
+            layout.example(), name="observe", first=True
+        )
         batch = Batch(sampler, draw, watcher, root, np.int32(0), np.int32(count), layout)
         plan = make_plan(cost, layout, mesh, count, sweeps(sampler, layout, num_steps))
         return cls(batch, example, plan, count, num_steps)
 
-    def _advance(self, step: int, steps: int) -> Advance:
-        return Advance(self.batch.sampler, None, np.int32(step), self.batch.layout, steps, 1)
+    def _advance(self, step: int, steps: int, count: int) -> Advance:
+        """A model that calls back takes a step a call, and is checked as the steps double."""
+        costly, end = self.plan.cost.calls_back, step + steps
+        at_end = not costly or end == self.num_steps or end.bit_length() > step.bit_length()
+        checks = Checks(count, costly, False, np.bool_(at_end))
+        sampler, layout = self.batch.sampler, self.batch.layout
+        return Advance(sampler, None, np.int32(step), checks, layout, steps, 1)
 
     def at_once(self) -> Tally:
         """As one program, for a caller's jit."""
-        self.batch.sampler.check_rounding(self.batch.layout, 0.0)
-        task = Partial(Batch.complete, self.batch, self._advance(0, self.num_steps))
+        task = Partial(
+            Batch.complete, self.batch, self._advance(0, self.num_steps, self.num_particles)
+        )
         return map_blocks(task, None, None, self.num_particles, self.plan)[1]
 
     def in_calls(self, progress: Progress) -> Iterator[Progress]:
@@ -125,13 +137,13 @@ class Job:
                 # A last batch is padded to reuse the program, unless evaluations are precious.
                 rows = min(size, self.num_particles - first) if self.plan.cost.calls_back else size
                 keys, (state, diverged) = self._call(Partial(Batch.begin, batch), None, None, rows)
-                if first == 0:
-                    batch.sampler.check_rounding(batch.layout, abs(state.level).min())
                 progress = Progress(first, tally, UnderWay(rows, 0, keys, state, diverged))
             elif now.step < self.num_steps:
                 steps = min(stride, self.num_steps - now.step)
-                task = self._advance(now.step, steps)
+                task = self._advance(now.step, steps, now.size)
                 state, diverged = self._call(task, now.keys, (now.state, now.diverged), now.size)
+                if state.watch is not None:
+                    refuse(int(_worst(state.watch.fault)))
                 now = now._replace(step=now.step + steps, state=state, diverged=diverged)
                 progress = Progress(first, tally, now)
             else:

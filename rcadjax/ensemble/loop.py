@@ -11,17 +11,18 @@ from rcadjax import loops
 from rcadjax.base import AnyArray, Array, PyTree, node, static
 from rcadjax.density.positions import Layout
 from rcadjax.density.tracing import Traced
-from rcadjax.ensemble import fused, moments
+from rcadjax.ensemble import fused, moments, watch
 from rcadjax.ensemble.backends import Backend
 from rcadjax.ensemble.blocks import Block
+from rcadjax.ensemble.plan import even_size
 from rcadjax.kernels.langevin import Kernel
 from rcadjax.kernels.noise import Gaussian
 from rcadjax.kernels.random import StagedStream, Stream
 from rcadjax.kernels.sampler import Sampler
-from rcadjax.kernels.state import State, has_diverged, void_if_overrun
+from rcadjax.kernels.state import PARTICLE_AXES, Fault, State, Watch, has_diverged, void_if_overrun
 
-# Particles share their step count, so a branch on it stays a branch under vmap.
-PARTICLE_AXES = State(0, 0, 0, 0, None, 0)  # type: ignore[arg-type]
+# Every particle is evaluated, to see if it was thrown, after so many steps or else a whole sweep.
+_BETWEEN_REVIEWS = 256
 _STAGED = 4096  # coordinates in a block, below which more kernels cost more than they save
 
 
@@ -112,32 +113,72 @@ class Advance:
     sampler: Sampler
     observe: Traced | None
     step: AnyArray
+    checks: watch.Checks
     layout: Layout = static()
     num_steps: int = static()
     every: int = static()
+    first_row: AnyArray | None = None  # if the keys are stored as `keys_by_row` gives them
 
     def __call__(self, block: Block) -> tuple[PyTree, PyTree]:
-        kernel = block.backend.kernel(self.sampler, self.layout)
-        count, observe = len(block.valid), self.observe
+        kernel, keys = block.backend.kernel(self.sampler, self.layout), block.inputs
+        if self.first_row is not None:
+            keys = keys_by_row(keys, self.first_row + block.numbers)
         state, diverged = block.rows
         state = over_particles(kernel.enter, state._replace(step=self.step))
-        state = void_if_overrun(state, self.num_steps)
-        tile = block.backend.tile_for(count, self.layout.size)
-        state, keys = _tiled((state, block.inputs), tile)
-        remaining, trace = self.num_steps, None
-        if observe is not None:
-
-            def stretch(state: State, _: None) -> tuple[State, PyTree]:
-                state = take_steps(kernel, keys, state, self.every, block.backend)
-                values = observations(kernel, observe, _untiled(state, count))
-                return state, jax.tree.map(lambda v: moments.block_sum(v, block.valid), values)
-
-            length, remaining = divmod(self.num_steps, self.every)
-            state, sums = loops.scan(stretch, state, length=length)
-            trace = jax.tree.map(lambda total: moments.from_sum(total, block.valid), sums)
-        state = _untiled(take_steps(kernel, keys, state, remaining, block.backend), count)
+        state, watcher = void_if_overrun(state, self.num_steps), None
+        if state.watch is not None and self.num_steps:
+            watcher, state = watch.begin(kernel, self.checks, state)
+        state, trace = self._loop(kernel, watcher, block, state, keys)
+        if watcher is not None:
+            found = watcher.finish(state, keys, block.numbers[0] == 0)
+            state, spoiled = state._replace(watch=found), (found.fault > int(Fault.THROWN)).any()
+            trace = jax.tree.map(lambda total: jnp.where(spoiled, jnp.nan, total), trace)
+        trace = jax.tree.map(lambda total: moments.from_sum(total, block.valid), trace)
         diverged = diverged | has_diverged(state)
         return (without_step(over_particles(kernel.leave, state)), diverged), trace
+
+    def _loop(
+        self, kernel: Kernel, watcher: watch.Watcher | None, block: Block, state: State, keys: Array
+    ) -> tuple[State, PyTree]:
+        """All the steps, and the sums of the observations. The steps never carry the watch."""
+        count, observe, backend = len(block.valid), self.observe, block.backend
+        reviews, every = watcher is not None and not self.checks.costly, self.every
+        between = max(_BETWEEN_REVIEWS, int(kernel.period))
+        if observe is None:
+            every = even_size(self.num_steps, between) if reviews else self.num_steps or 1
+        length, remaining = divmod(self.num_steps, every)
+        seen, tile = state.watch, backend.tile_for(count, self.layout.size)
+        state, keys = _tiled((state._replace(watch=None), keys), tile)
+
+        def reviewed(state: State, seen: Watch | None, due: AnyArray) -> State:
+            state = _untiled(state, count)._replace(watch=seen)
+            if watcher is None:
+                return state
+            return state._replace(watch=loops.cond(due, watcher.review, lambda s: s.watch, state))
+
+        def stretch(carry: tuple[State, Watch | None], number: Array) -> tuple[PyTree, PyTree]:
+            state = take_steps(kernel, keys, carry[0], every, backend)
+            due = (number == length) & (not remaining) & self.checks.at_end
+            due |= (number % max(1, between // every) == 0) & reviews
+            now = reviewed(state, carry[1], due)
+            values = None if observe is None else observations(kernel, observe, now)
+            sums = jax.tree.map(lambda leaf: moments.block_sum(leaf, block.valid), values)
+            return (state, now.watch), sums
+
+        numbers = jnp.arange(1, length + 1, dtype=jnp.int32)
+        (state, seen), sums = loops.scan(stretch, (state, seen), numbers)
+        if not remaining:
+            return _untiled(state, count)._replace(watch=seen), sums
+        state = take_steps(kernel, keys, state, remaining, backend)
+        return reviewed(state, seen, self.checks.at_end), sums
+
+
+def keys_by_row(keys: Array, rows: Array) -> Array:
+    """Between a particle's key as it is stored and as it is used, either way.
+
+    The row enters, so that particles that were copied along with their keys get other noise.
+    """
+    return keys ^ rows.astype(jnp.uint32)[:, None]
 
 
 def without_step(state: State) -> State:

@@ -1,6 +1,5 @@
 """`Ensemble`: what `init` and `run` hand on, how it is copied, and whether it is whole."""
 
-import weakref
 from typing import Any
 
 import jax
@@ -13,7 +12,6 @@ from rcadjax.base import (
     is_traced,
     node,
     static,
-    warn,
 )
 from rcadjax.ensemble.devices import (
     AnyMesh,
@@ -24,9 +22,7 @@ from rcadjax.ensemble.devices import (
     padded,
 )
 from rcadjax.ensemble.loop import without_step
-from rcadjax.kernels.state import State
-
-_LOOKED_AT: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
+from rcadjax.kernels.state import State, Watch
 
 
 @node
@@ -54,7 +50,7 @@ class Ensemble:
 
     @property
     def diverged(self) -> Array:
-        """Whether each particle has met NaN or infinity."""
+        """Whether each particle has met NaN or infinity, or been thrown by an unstable step."""
         return self._unpadded(self.flags)
 
     @property
@@ -112,26 +108,6 @@ def check_ensemble(ensemble: Any) -> int:
     return ensemble._count()
 
 
-def trust_keys(keys: Array) -> None:
-    """`run` hands on the very same array, so it is looked through at most once."""
-    if isinstance(keys, jax.Array) and not is_traced(keys):
-        _LOOKED_AT[id(keys)] = keys
-
-
-def check_keys(keys: Array, count: int) -> None:
-    """Particles that share a key get the same noise, and copies of one particle never part."""
-    if is_traced(keys) or id(keys) in _LOOKED_AT or not getattr(keys, "is_fully_addressable", True):
-        return
-    words = np.ascontiguousarray(np.asarray(keys)[:count], np.uint32)
-    if (distinct := 1 + np.count_nonzero(np.diff(np.sort(words.view(np.uint64)[:, 0])))) < count:
-        warn(
-            f"These {count:,} particles have only {distinct:,} different keys, so some get the "
-            "same noise, and copies never part. Choose particles with rcadjax.resample, which "
-            "gives each a fresh key, and start ensembles that are to be joined from different keys."
-        )
-    trust_keys(keys)
-
-
 def _restore(rows: PyTree, step: np.ndarray, most_devices: int) -> Ensemble:
     flags, devices = rows[-1], jax.local_devices()[:most_devices]
     mesh = choose_mesh(devices, False) if len(devices) > 1 and flags.ndim == 1 else None
@@ -141,5 +117,7 @@ def _restore(rows: PyTree, step: np.ndarray, most_devices: int) -> Ensemble:
                 "This ensemble is in float64. Before loading it, call "
                 'jax.config.update("jax_enable_x64", True).'
             )
+    if (state := rows[0]).watch is None and state.whitened is None:  # stored before it had one
+        rows = state._replace(watch=Watch.of(state.level * np.nan)), *rows[1:]
     state, keys, split = jax.tree.map(lambda leaf: distribute(leaf, leaf.dtype, mesh), rows)
     return Ensemble(state._replace(step=jnp.asarray(step)), keys, split, flags.shape[-1], mesh)

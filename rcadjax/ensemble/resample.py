@@ -12,7 +12,7 @@ from rcadjax.density.values import given
 from rcadjax.ensemble.devices import AnyMesh, distribute, present_mesh, replicated
 from rcadjax.ensemble.loop import without_step
 from rcadjax.ensemble.moments import where_rows
-from rcadjax.ensemble.particles import Ensemble, check_ensemble, trust_keys
+from rcadjax.ensemble.particles import Ensemble, check_ensemble
 from rcadjax.kernels.random import Purpose, derive_keys, key_words, threefry
 
 
@@ -44,7 +44,6 @@ def resample(rng_key: Key, ensemble: Ensemble, indices: AnyArray) -> Ensemble:
     mesh = present_mesh(ensemble.mesh, ensemble.flags)
     rows = without_step(ensemble.state), ensemble.keys, ensemble.flags
     state, keys, flags = _take(key_words(rng_key), rows, indices, count, mesh)
-    trust_keys(keys)
     # Inside a caller's shard_map these rows are one device's share of the particles.
     shares = ensemble.num_particles // count if loops.manual_axes() else 1
     state = state._replace(step=ensemble.step)
@@ -56,7 +55,8 @@ def _take(root: Array, rows: PyTree, indices: Array, count: int, mesh: AnyMesh |
     indices = replicated(indices).astype(jnp.int32)
     inside = (indices >= -count) & (indices < count)
     state, old, flags = jax.tree.map(lambda leaf: replicated(leaf)[indices % count], rows)
-    state = jax.tree.map(lambda leaf: where_rows(inside, leaf, jnp.nan), state)
+    watch, state = state.watch, state._replace(watch=None)
+    state = jax.tree.map(lambda a: where_rows(inside, a, jnp.nan), state)._replace(watch=watch)
     # The old key enters too, so that shards and ensembles that share `rng_key` get other keys.
     new = derive_keys(root, jnp.arange(len(indices)), Purpose.RESAMPLE)
     keys = jnp.stack(threefry((old[:, 0], old[:, 1]), (new[:, 0], new[:, 1])), axis=-1)

@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from rcadjax import loops
 from rcadjax.base import (
     MOST,
     Array,
@@ -14,7 +16,6 @@ from rcadjax.base import (
     PyTree,
     check_count,
     is_eager,
-    is_traced,
     node,
     static,
     with_own_transfers,
@@ -35,14 +36,24 @@ from rcadjax.ensemble.devices import (
     present_mesh,
 )
 from rcadjax.ensemble.footprint import footprint
-from rcadjax.ensemble.loop import PARTICLE_AXES, Advance, over_particles, without_step
-from rcadjax.ensemble.particles import Ensemble, check_ensemble, check_keys, trust_keys
+from rcadjax.ensemble.loop import Advance, keys_by_row, over_particles, without_step
+from rcadjax.ensemble.particles import Ensemble, check_ensemble
 from rcadjax.ensemble.plan import make_plan, sweeps
+from rcadjax.ensemble.watch import Checks, probed
 from rcadjax.kernels.dynamics import Underdamped
 from rcadjax.kernels.langevin import Kernel
 from rcadjax.kernels.random import Purpose, derive_keys, key_words
 from rcadjax.kernels.sampler import Sampler
-from rcadjax.kernels.state import State, check_steps_left, has_diverged
+from rcadjax.kernels.state import (
+    PARTICLE_AXES,
+    Fault,
+    State,
+    Watch,
+    check_steps_left,
+    has_diverged,
+    refuse,
+    warn_of_divergence,
+)
 
 
 def start_particles(kernel: Kernel, positions: PyTree, keys: Array) -> tuple[State, Array]:
@@ -57,11 +68,16 @@ class Start:
     sampler: Sampler
     root: Array
     layout: Layout = static()
+    costly: bool = static()
 
     def __call__(self, block: Block) -> tuple[PyTree, None]:
         keys = derive_keys(self.root, block.numbers, Purpose.PARTICLE)
-        state, diverged = start_particles(self.sampler.kernel(self.layout), block.inputs, keys)
-        return (without_step(state)._replace(position=None), keys, diverged), None
+        kernel = self.sampler.kernel(self.layout)
+        state, diverged = start_particles(kernel, block.inputs, keys)
+        if self.costly:
+            state = state._replace(watch=probed(kernel, over_particles(kernel.enter, state), keys))
+        stored = keys_by_row(keys, block.numbers)
+        return (without_step(state)._replace(position=None), stored, diverged), None
 
 
 def check_sampler(sampler: Any) -> None:
@@ -82,7 +98,7 @@ def check_size(name: str, value: Any, minimum: int) -> int:
 def particle_bytes(sampler: Sampler, layout: Layout) -> int:
     moving = isinstance(sampler.dynamics, Underdamped)
     vectors = 1 + moving + sampler.estimator.remembers + (sampler.frame is not None)
-    return (vectors * layout.size + 1) * layout.dtype.itemsize + 9
+    return (vectors * layout.size + 3) * layout.dtype.itemsize + 10
 
 
 def count_particles(positions: PyTree, name: str) -> int:
@@ -128,11 +144,9 @@ def init(
     positions = jax.tree.map(lambda leaf: distribute(leaf, dtype, mesh), positions)
     plan = make_plan(cost, layout, mesh, count, layout.size if sampler.estimator.remembers else 1)
     with reporting_failures(sampler.density):
-        task = Start(sampler, root, layout)
+        task = Start(sampler, root, layout, cost.calls_back)
         (state, keys, flags), _ = map_blocks(task, positions, None, count, plan)
-    sampler.check_rounding(layout, state.level if is_traced(state.level) else _typical(state.level))
     state = state._replace(position=positions, step=jnp.zeros((), jnp.int32))
-    trust_keys(keys)
     return Ensemble(state, keys, flags, count, mesh)
 
 
@@ -142,11 +156,6 @@ def _shapes(ensemble: Ensemble) -> Ensemble:
     split = by_particle(ensemble.mesh)
     whole = split.update(spec=jax.sharding.PartitionSpec())
     return jax.tree.map(lambda leaf: leaf.update(sharding=split if leaf.ndim else whole), ensemble)
-
-
-@jax.jit
-def _typical(levels: Array) -> Array:
-    return jnp.abs(levels).min(where=jnp.isfinite(levels), initial=jnp.inf)
 
 
 def _check_match(sampler: Sampler, ensemble: Ensemble) -> None:
@@ -180,14 +189,17 @@ def run(
 
     Returns:
         The new ensemble, and the ensemble mean of `observe` with time first, or None. A mean is
-        NaN once any particle has diverged.
+        NaN once any particle has diverged, of which a warning tells outside jit.
+
+    Raises:
+        ValueError: if the target jumps, or steps or differences are lost to rounding. Under jit the
+            particles are flagged as diverged instead.
     """
     check_sampler(sampler)
     count, state = check_ensemble(ensemble), ensemble.state
     _check_match(sampler, ensemble)
     num_steps, every = check_size("num_steps", num_steps, 0), check_size("every", every, 1)
     check_runs(ensemble.mesh, "run")
-    check_keys(ensemble.keys, count)
     check_steps_left(state.step, num_steps)
     mesh = present_mesh(ensemble.mesh, ensemble.flags)
     layout = sampler.layout(state.position, batched=1)
@@ -201,20 +213,49 @@ def run(
     )
     sampler, watcher = sampler.bound(layout), None
     if observe is not None:
-        watcher = as_function(observe, "observe").trace(layout.example())
+        watcher = as_function(observe, "observe").trace(layout.example(), name="observe")
         needed = held + 3 * (num_steps // every) * watcher.result_size * layout.dtype.itemsize
         check_fits("The trace", needed, room, "Raise `every`, or `observe` less.")
     cost = footprint(sampler.density, sampler.frame, layout)
     plan = make_plan(cost, layout, mesh, count, sweeps(sampler, layout, num_steps))
-    task = Advance(sampler, watcher, state.step, layout, num_steps, every)
-    rows = (without_step(state), ensemble.flags)
+    checks, first_row = Checks(count, cost.calls_back, True), _first_row(ensemble, count)
+    task = Advance(sampler, watcher, state.step, checks, layout, num_steps, every, first_row)
+    rows = (without_step(_watched(sampler, state)), ensemble.flags)
     if donate:
         rows = _unaliased(rows)
     with reporting_failures(sampler.density):
         (new, flags), sums = map_blocks(task, ensemble.keys, rows, count, plan, donate)
     new = new._replace(step=_later(state.step, num_steps))
     trace = None if sums is None else moments.means(sums)
+    faults = None if new.watch is None else new.watch.fault
+    if is_eager(flags):
+        diverged, fault = jax.device_get(_trouble(flags, faults, count))
+        refuse(int(fault))
+        warn_of_divergence(int(diverged), count)
+    elif faults is not None and mesh is None:  # devices do not communicate
+        flags |= faults.max() > int(Fault.THROWN)
     return dataclasses.replace(ensemble, state=new, flags=flags), trace
+
+
+def _first_row(ensemble: Ensemble, count: int) -> Array | np.int32:
+    """Inside a caller's shard_map, these rows may be one device's share of the particles."""
+    if not (axes := loops.manual_axes()) or ensemble.num_particles <= count:
+        return np.int32(0)
+    return jax.lax.axis_index(axes) % (ensemble.num_particles // count) * count
+
+
+def _watched(sampler: Sampler, state: State) -> State:
+    """A state that was stored before it had a watch, or made by an exact sampler, gets one."""
+    if sampler.metropolis is not None:
+        return state._replace(watch=None)
+    return state._replace(watch=state.watch or Watch.of(state.level * jnp.nan))
+
+
+@jax.jit(static_argnums=2)
+def _trouble(flags: Array, faults: Array | None, count: int) -> tuple[Array, Array | int]:
+    """The number of particles that have diverged, padding apart, and the worst fault."""
+    diverged = (flags & (jnp.arange(len(flags)) < count)).sum()
+    return diverged, 0 if faults is None else faults.max()
 
 
 @jax.jit(static_argnums=1)

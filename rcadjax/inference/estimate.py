@@ -5,9 +5,10 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from rcadjax.base import Array, Key, PyTree, is_eager, warn, with_own_transfers
+from rcadjax.base import Array, Key, PyTree, is_eager, with_own_transfers
 from rcadjax.ensemble.estimate import Estimate, Job, Progress, report
 from rcadjax.kernels.sampler import Sampler
+from rcadjax.kernels.state import warn_of_divergence
 from rcadjax.progress import progress_bar
 from rcadjax.storage.checkpoint import Store
 from rcadjax.storage.estimates import Keeper
@@ -55,10 +56,5 @@ def estimate(
                 keeper.offer(now)
             bar.update(job.steps_taken(now) - bar.n)
     result = report(now.tally)
-    if result.num_diverged:
-        warn(
-            f"{int(result.num_diverged):,} of {job.num_particles:,} particles diverged, so the "
-            "mean is NaN. Lower `step_size`, or check where `logdensity` is not finite.",
-            RuntimeWarning,
-        )
+    warn_of_divergence(int(result.num_diverged), job.num_particles)
     return result

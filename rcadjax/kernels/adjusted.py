@@ -37,15 +37,15 @@ class AdjustedKernel(Kernel):
         assert isinstance(sampler.dynamics, Hamiltonian) and sampler.metropolis is not None
         self.sampler, self.layout, self.dynamics = sampler, layout, sampler.dynamics
         self.frame, self.warp, self.test = sampler.frame, sampler.warp, sampler.metropolis
-        self._period, self._constant = 1, None
+        self.period, self._constant = 1, None
 
     def start_flat(self, z: Array, key: Array | None) -> State:
-        return State(z, None, None, self._value(z), jnp.zeros((), jnp.int32))
+        return State(z, None, None, self.value(z), jnp.zeros((), jnp.int32))
 
     def advance(self, state: State, key: Array, drawn: Array) -> tuple[State, Array]:
         y, level, stream = state.position, state.level, Stream(key, state.step)
         if self.test.labels is not None:
-            level = self._value(y := self._arranged(y, self.frame.position(y)))
+            level = self.value(y := self._arranged(y, self.frame.position(y)))
         if self.test.walk is not None:
             y, level = self._walked(self.test.walk, y, level, stream)
         warp = serving(self.warp, y, stream)
@@ -91,9 +91,6 @@ class AdjustedKernel(Kernel):
         new, velocity = self.dynamics.trajectory(z, normals, moving, angle, residual_force)
         correction = ((normals - velocity) * (normals + velocity)).sum() / 2
         return finish(warp, new, correction, rung, for_test)
-
-    def _value(self, y: Array) -> Array:
-        return self.sampler.density.value(self.layout, self.frame, y)
 
     def _in_order(self, frame: Affine, y: Array) -> Array:
         value = self.sampler.density.value(self.layout, frame, y)

@@ -26,6 +26,14 @@ class Overdamped:
         """Roughly how far a coordinate wanders in `time`."""
         return jnp.sqrt(2 * time)
 
+    def stride(self, h: Array) -> Array:
+        """Roughly how far a coordinate moves in one step."""
+        return self.length(h)
+
+    def mobility(self, h: Array) -> Array:
+        """The steady speed under a unit force."""
+        return jnp.ones_like(h)
+
     def mover(self, h: Array) -> Move:
         spread = jnp.sqrt(2 * h)
 
@@ -100,6 +108,12 @@ class Underdamped:
 
     def length(self, time: Array) -> Array:
         return self.speed(time) * jnp.sqrt(time)
+
+    def stride(self, h: Array) -> Array:
+        return jnp.minimum(self.speed(h) * h, jnp.sqrt(2 * self.mobility(h) * h))
+
+    def mobility(self, h: Array) -> Array:
+        return jnp.asarray(self.gamma, h.dtype) / jnp.asarray(self.friction, h.dtype)
 
     def mover(self, h: Array) -> Move:
         c = underdamped_coefficients(

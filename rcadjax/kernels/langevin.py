@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 
-from rcadjax.base import Array, PyTree
+from rcadjax.base import AnyArray, Array, PyTree
 from rcadjax.density.oracle import Oracle, surrogate_gradient
 from rcadjax.density.positions import Layout
-from rcadjax.kernels.dynamics import Hamiltonian
+from rcadjax.kernels.dynamics import Dynamics, Hamiltonian
 from rcadjax.kernels.estimators.base import Flux
 from rcadjax.kernels.factors import Factors
 from rcadjax.kernels.random import Purpose, Stream
-from rcadjax.kernels.state import State
+from rcadjax.kernels.state import State, Watch
 
 
 class Kernel:
@@ -19,24 +20,45 @@ class Kernel:
 
     def __init__(self, sampler: Factors, layout: Layout) -> None:
         self.sampler, self.layout = sampler, layout
-        self._period = sampler.estimator.period(layout.size)
+        self.period = sampler.estimator.period(layout.size)
         self._constant = None if callable(sampler.step_size) else self._prepare(jnp.zeros(()))
 
     def step_size(self, step: Array) -> Array:
         h = self.sampler.step_size
         return jnp.asarray(h(step) if callable(h) else h, self.layout.dtype)
 
+    def longest_step(self, steps: AnyArray) -> Array:
+        return jax.vmap(self.step_size)(steps).max()
+
+    @property
+    def langevin(self) -> Dynamics:
+        assert not isinstance(self.sampler.dynamics, Hamiltonian)
+        return self.sampler.dynamics
+
+    def value(self, z: Array) -> Array:
+        return self.sampler.density.value(self.layout, self.sampler.frame, z)
+
+    def surrogate_value(self, z: Array) -> Array:
+        """Zero where there is none."""
+        if (surrogate := self.sampler.surrogate) is None:
+            return jnp.zeros((), z.dtype)
+        value = surrogate.value(self.layout, self.sampler.frame, z)
+        return jnp.where(jnp.isfinite(value), value, 0)
+
+    def gradient(self, state: State) -> Array:
+        """A fresh gradient memory."""
+        return self.oracle(state, None).gradient().values
+
     def length(self, step: Array) -> Array:
         """How far a coordinate moves between two differences: a lower bound on the target's scale.
 
         Sizing eta by it keeps the default right in any units.
         """
-        length = self.sampler.dynamics.length(self.step_size(step) * self._period)
+        length = self.sampler.dynamics.length(self.step_size(step) * self.period)
         return jnp.where(length > 0, length, 1)  # a schedule may pass through zero
 
     def _prepare(self, step: Array) -> tuple[Callable[..., tuple[Array, Array | None]], Array]:
-        assert not isinstance(self.sampler.dynamics, Hamiltonian)
-        return self.sampler.dynamics.mover(self.step_size(step)), self.length(step)
+        return self.langevin.mover(self.step_size(step)), self.length(step)
 
     def start(self, position: PyTree, key: Array | None) -> State:
         z = self.whiten(self.layout.flatten(position))
@@ -52,8 +74,9 @@ class Kernel:
             velocity = jnp.zeros_like(z)
         elif velocity is not None and key is not None:
             velocity = velocity * Stream(key, step).normals(Purpose.VELOCITY, z.size, z.dtype)
-        state = State(z, velocity, None, sampler.density.value(self.layout, sampler.frame, z), step)
-        return state._replace(memory=sampler.estimator.init(self.oracle(state, None)))
+        state = State(z, velocity, None, self.value(z), step)
+        watch = Watch.of(jax.lax.stop_gradient(state.level - self.surrogate_value(z)))
+        return state._replace(memory=sampler.estimator.init(self.oracle(state, None)), watch=watch)
 
     def enter(self, state: State) -> State:
         flat = self.layout.flatten(state.position) if state.whitened is None else state.whitened

@@ -6,19 +6,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rcadjax import loops
-from rcadjax.base import Array, Key, PyTree, Scalar, is_eager, is_traced, node, warn
+from rcadjax import compiled, loops
+from rcadjax.base import Array, Key, PyTree, is_eager, is_traced, node
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.functions import Function
 from rcadjax.density.host.model import HostDensity
-from rcadjax.density.oracle import Density, reporting_failures
+from rcadjax.density.oracle import reporting_failures
 from rcadjax.density.positions import Layout, as_position
-from rcadjax.density.tracing import Traced
+from rcadjax.kernels import smoothness, stability
 from rcadjax.kernels.adjusted import AdjustedKernel
+from rcadjax.kernels.dynamics import Overdamped
 from rcadjax.kernels.factors import Factors
 from rcadjax.kernels.langevin import Kernel
 from rcadjax.kernels.random import Stream, key_words
-from rcadjax.kernels.state import Info, State, check_steps_left, has_diverged, void_if_overrun
+from rcadjax.kernels.state import (
+    Fault,
+    Info,
+    State,
+    check_steps_left,
+    has_diverged,
+    refuse,
+    void_if_overrun,
+)
 
 
 @node
@@ -31,8 +40,9 @@ class Sampler(Factors):
         layout = self.layout(position)
         bound, key = self.bound(layout, first=True), None if rng_key is None else key_words(rng_key)
         with reporting_failures(self.density):
-            state = self._finish(_init(bound, position, key))
-        bound.check_rounding(layout, state.level)
+            state, loud = self._finish(_init(bound, position, key))
+            if is_eager(state) and state.watch is not None:
+                refuse(int(_probe(bound, state) if loud else state.watch.fault))
         return state
 
     def step(self, rng_key: Key, state: State) -> tuple[State, Info]:
@@ -51,19 +61,29 @@ class Sampler(Factors):
     def bound(self, layout: Layout, first: bool = False) -> "Sampler":
         """This sampler with the user's functions as they are now. Only such a one is compiled.
 
-        The `first` call of a run also warns of models that it cannot follow.
+        The `first` call of a run also refuses a model that differs from call to call.
         """
         if self.frame is not None:
             self.frame.check_serves(layout)
         step_size, surrogate = self.step_size, self.surrogate
         if isinstance(step_size, Function):
-            step_size = step_size.trace(jax.ShapeDtypeStruct((), jnp.int32))
+            step_size = step_size.trace(jax.ShapeDtypeStruct((), jnp.int32), name="step_size")
         if isinstance(surrogate, DeviceDensity):
             surrogate = surrogate.bound(layout)
         density = self.density.bound(layout, first)
-        if first and self.fd_step is None and self.metropolis is None:
-            _check_precision(density, layout)
-        return dataclasses.replace(self, density=density, step_size=step_size, surrogate=surrogate)
+        bound = dataclasses.replace(self, density=density, step_size=step_size, surrogate=surrogate)
+        if first:
+            bound._check_fd_step(layout)
+        return bound
+
+    def __repr__(self) -> str:
+        if self.metropolis is not None:
+            return "Sampler(tuned by `sample`, with a Metropolis test)"
+        method = type(self.estimator).__name__.lower().replace("full", "lmc")
+        method += "_o" if isinstance(self.dynamics, Overdamped) else "_u"
+        settings = {"step_size": self.step_size, **vars(self.dynamics), "fd_step": self.fd_step}
+        shown = (f"{k}={'<schedule>' if callable(v) else v}" for k, v in settings.items())
+        return f"Sampler({method}, {', '.join(shown)})"
 
     def kernel(self, layout: Layout) -> Kernel:
         return (Kernel if self.metropolis is None else AdjustedKernel)(self, layout)
@@ -72,54 +92,45 @@ class Sampler(Factors):
         waits = isinstance(self.density, HostDensity) and is_eager()
         return jax.block_until_ready(result) if waits else result
 
-    def check_rounding(self, layout: Layout, level: Scalar) -> None:
-        """Warn if rounding error in the differences would rival the noise of the dynamics."""
+    def _check_fd_step(self, layout: Layout) -> None:
+        """Refuse one that would be lost to rounding even where the log-density is zero."""
         settings = jax.tree.leaves((self.step_size, self.fd_step, self.dynamics))
-        if self.metropolis is not None or any(map(is_traced, settings)) or loops.manual_axes():
+        known = not (any(map(is_traced, settings)) or loops.manual_axes())
+        if self.fd_step is None or self.metropolis is not None or not known:
             return
         with jax.ensure_compile_time_eval():
-            size = 0.0 if is_traced(level) else float(jnp.abs(level))
-            if not np.isfinite(size):
-                return  # such a start is flagged as diverged
-            error = float(self.density.resolution(jnp.asarray(size, layout.dtype)))
             length = self.kernel(layout).length(jnp.zeros((), jnp.int32))
-        if isinstance(self.density, HostDensity):
-            error = 2.0**-52 * (1 + size)
-        if self.fd_step is None:
-            if error > 0.1:
-                warn(
-                    f"The log-density is about {size:.2g} in size at the start, so in "
-                    f"{layout.dtype} its differences are lost to rounding. Subtract the constant "
-                    "inside the model, start nearer the mode, or use float64.",
-                    RuntimeWarning,
-                )
-        elif not is_traced(length) and error * float(length) > 0.1 * self.fd_step:
-            warn(
-                f"With `fd_step`={self.fd_step:g} in {layout.dtype}, the finite difference is lost "
-                "to rounding. Leave `fd_step` as None, raise it, or use float64.",
-                RuntimeWarning,
-            )
+            eps = np.finfo(float if isinstance(self.density, HostDensity) else layout.dtype).eps
+            if not is_traced(length) and smoothness.is_loud(eps, self.fd_step, length):
+                refuse(Fault.LOST_DIFFERENCE)
 
 
-def _check_precision(density: Density, layout: Layout) -> None:
-    traced, own = getattr(density, "function", None), layout.dtype.name
-    if isinstance(traced, Traced) and (narrowest := traced.narrowest(layout.dtype)) != own:
-        warn(
-            f"The position passes through {narrowest} inside `logdensity`, but the default "
-            f"`fd_step` is sized for {own}, so differences may be lost to rounding. Compute in "
-            f"{own}, or set `fd_step` to one to three of the target's standard deviations.",
-            RuntimeWarning,
-        )
+@compiled.jit
+def _init(sampler: Sampler, position: PyTree, key: Array | None) -> tuple[State, Array | bool]:
+    """Beside the state comes whether its value is so large that it calls for a `_probe`."""
+    kernel = sampler.kernel(sampler.layout(position))
+    if (state := kernel.start(position, key)).watch is None:
+        return state, False
+    lost = smoothness.loses_steps(kernel, kernel.enter(state).position)
+    error = sampler.density.resolution(state.level)
+    loud = smoothness.is_loud(error, *smoothness.widths(kernel, error, state.step))
+    return state._replace(watch=state.watch.marked(lost, Fault.LOST_STEP)), loud & ~lost
 
 
-@jax.jit
-def _init(sampler: Sampler, position: PyTree, key: Array | None) -> State:
-    return sampler.kernel(sampler.layout(position)).start(position, key)
+@compiled.jit
+def _probe(sampler: Sampler, state: State) -> Array:
+    kernel, count = sampler.kernel(sampler.layout(state.position)), 16
+    x, keys = jnp.stack([kernel.enter(state).position] * count), jnp.arange(2 * count, dtype="u4")
+    return smoothness.probe(kernel, x, jnp.ones(count, bool), keys.reshape(-1, 2), state.step)
 
 
-@jax.jit
+@compiled.jit
 def _step(sampler: Sampler, key: Array, state: State) -> tuple[State, Info]:
     kernel = sampler.kernel(sampler.layout(state.position))
-    state = void_if_overrun(kernel.enter(state), 1)
-    state, flux = kernel.advance(state, key, kernel.draw(Stream(key, state.step)))
+    before = void_if_overrun(kernel.enter(state), 1)
+    state, flux = kernel.advance(before, key, kernel.draw(Stream(key, before.step)))
+    if (watch := before.watch) is not None:  # by the value that the step has seen, at no cost
+        climb = watch.climb + jax.lax.stop_gradient(state.level - before.level)
+        thrown = climb < -stability.allowance(kernel, state.level - climb, state.step)
+        state = state._replace(watch=watch._replace(climb=climb).marked(thrown, Fault.THROWN))
     return kernel.leave(state), Info(flux, has_diverged(state))

@@ -1,11 +1,57 @@
 """What a kernel keeps of one particle, and what it reports of one step."""
 
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from rcadjax.base import MOST, Array, PyTree, is_traced
+from rcadjax.base import MOST, USE_FLOAT64, Array, PyTree, is_traced, warn
+
+
+class Fault(enum.IntEnum):
+    """Why a particle cannot be trusted. Those after THROWN spoil the whole ensemble."""
+
+    NONE = 0
+    THROWN = 1
+    JUMP = 2
+    LOST_DIFFERENCE = 3
+    LOST_STEP = 4
+
+
+_REFUSALS = {
+    Fault.JUMP: (
+        "The log-density jumps, or is noisy, where it has mass, and finite differences would give "
+        "the wrong weight to each side. Use rcadjax.sample, which is exact there. Or set `fd_step` "
+        "to the width over which the jump may be smoothed."
+    ),
+    Fault.LOST_DIFFERENCE: (
+        "The finite differences of the log-density are lost to rounding, or to its noise. Subtract "
+        "any large constant inside the model, and compute it in a wider float. For noise of sd s, "
+        f"set `fd_step` near s^(1/3) of the target's sds. {USE_FLOAT64}."
+    ),
+    Fault.LOST_STEP: (
+        "A step is lost to the rounding of the position, which is too large beside `step_size`. "
+        f"Subtract its typical value, or else: {USE_FLOAT64}."
+    ),
+}
+
+
+class Watch(NamedTuple):
+    """What the checks keep of a particle between calls."""
+
+    witness: Array  # the log-density at its position, less the surrogate's; NaN if unknown
+    climb: Array  # the log-density that it has gained since `init`
+    fault: Array
+
+    @classmethod
+    def of(cls, witness: Array) -> "Watch":
+        return cls(witness, jnp.zeros_like(witness), jnp.zeros_like(witness, np.int8))
+
+    def marked(self, found: Array, fault: Fault | Array) -> "Watch":
+        """With this fault where it is `found`, unless there is a worse one already."""
+        new = jnp.where(found, jnp.asarray(fault, np.int8), np.int8(Fault.NONE))
+        return self._replace(fault=jnp.maximum(self.fault, new))
 
 
 class State(NamedTuple):
@@ -17,6 +63,11 @@ class State(NamedTuple):
     level: Array  # the log-density near the last position, which sizes the default `fd_step`
     step: Array
     whitened: Array | None = None  # the position that a sampler tuned by `sample` moves
+    watch: Watch | None = None  # a Metropolis test needs none
+
+
+# Particles share their step count, so a branch on it stays a branch under vmap.
+PARTICLE_AXES = State(0, 0, 0, 0, None, 0, 0)  # type: ignore[arg-type]
 
 
 class Info(NamedTuple):
@@ -40,6 +91,25 @@ def void_if_overrun(state: State, wanted: int) -> State:
 
 
 def has_diverged(state: State) -> Array:
-    """Whether a flat state has met NaN or infinity. Neither ever leaves a position again."""
-    finite = jnp.isfinite(state.position).all(-1) & jnp.isfinite(state.level)
-    return ~finite if state.memory is None else ~(finite & jnp.isfinite(state.memory).all(-1))
+    """Whether a flat state has met NaN, infinity or a fault. None of them ever leaves it again."""
+    sound = jnp.isfinite(state.position).all(-1) & jnp.isfinite(state.level)
+    if state.memory is not None:
+        sound &= jnp.isfinite(state.memory).all(-1)
+    return ~sound if state.watch is None else ~sound | (state.watch.fault > 0)
+
+
+def refuse(fault: int) -> None:
+    """Raise if this fault spoils the whole ensemble."""
+    if fault > Fault.THROWN:
+        raise ValueError(_REFUSALS[Fault(fault)])
+
+
+def warn_of_divergence(diverged: int, count: int) -> None:
+    if diverged:
+        warn(
+            f"{diverged:,} of {count:,} particles diverged, so any mean over them is NaN. They met "
+            "NaN or infinity, or an unstable step threw them: lower `step_size`, or start where "
+            "the density is less steep. If it has a wall, such as -inf or -1e10 beyond a limit, "
+            "use rcadjax.sample with `bounds`.",
+            RuntimeWarning,
+        )

@@ -19,7 +19,7 @@ from rcadjax.ensemble.estimate import Job, Progress, UnderWay
 from rcadjax.ensemble.plan import quick_jit
 from rcadjax.kernels import coordinates, dynamics, noise
 from rcadjax.kernels.estimators import base, full, rcad, rcd, spsa, svrg
-from rcadjax.kernels.state import State
+from rcadjax.kernels.state import State, Watch
 from rcadjax.storage import marks
 from rcadjax.storage.checkpoint import Saved, Store, another_run
 from rcadjax.storage.records import Kind, Record, from_record, to_record
@@ -31,7 +31,8 @@ _SCHEMA = {
     "moments": Kind(moments.Moments, "count total deviations"),
     "sum": Kind(moments.Sum, "high low"),
     "batch": Kind(UnderWay, "size step keys state diverged"),
-    "state": Kind(State, "position velocity memory level step whitened"),
+    "state": Kind(State, "position velocity memory level step whitened watch"),
+    "watch": Kind(Watch, "witness climb fault"),
     # The parts of a sampler, which are only compared.
     "rcad": Kind(rcad.Rcad, "selection"),
     "rcd": Kind(rcd.Rcd, "selection"),
@@ -49,7 +50,8 @@ _SCHEMA = {
     "gaussian": Kind(noise.Gaussian, ""),
     "binary": Kind(noise.Binary, ""),
 }
-_PROBES = 8  # particles at which the user's functions are evaluated again
+# The user's functions are evaluated again at so many particles, the outermost of so many a batch.
+_PROBES, _CANDIDATES = 32, 1024
 _SHORTEST, _LONGEST = 2.0, 45.0  # seconds between saves
 _WORK_PER_SAVE = 400
 
@@ -182,7 +184,9 @@ class Keeper:
             due = bool(multihost_utils.broadcast_one_to_all(np.int32(due)))
         if batch is not None and (due or batch.step == job.num_steps):
             leaves = jax.tree.leaves(batch.state.position)
-            self._positions = [np.array(self._fetch(_first_rows(leaf))) for leaf in leaves]
+            self._positions = _outermost(
+                self._positions, [self._fetch(_first_rows(a)) for a in leaves]
+            )
         if due or progress.finished == job.num_particles:
             self._save(progress)
 
@@ -214,4 +218,16 @@ class Keeper:
 
 @jax.jit
 def _first_rows(rows: Array) -> Array:
-    return jnp.asarray(rows)[:_PROBES]
+    return jnp.asarray(rows)[:_CANDIDATES]
+
+
+def _outermost(kept: list[np.ndarray], new: list[np.ndarray]) -> list[np.ndarray]:
+    """The rows of either that lie farthest out in any coordinate, on each side, and a few more."""
+    leaves = list(map(np.concatenate, zip(new, kept, strict=True))) if kept else new
+    x = np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves], dtype=np.float64)
+    with np.errstate(all="ignore"):
+        x = np.where(np.isfinite(x), x, 0)
+        scores = (x - x.mean(0)) / (x.std(0) + 1e-300)
+    sides = np.argsort(scores.min(1)), np.argsort(-scores.max(1)), np.arange(len(x))
+    rows = list(dict.fromkeys(np.column_stack(sides).ravel().tolist()))[:_PROBES]
+    return [leaf[rows] for leaf in leaves]

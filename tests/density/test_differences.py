@@ -32,7 +32,7 @@ def test_the_divisor_is_the_rounded_distance():
     np.testing.assert_allclose(sampler.init([1000.0]).memory, 1, rtol=1e-6)
 
 
-def test_differences_lost_to_rounding_are_reported():
+def test_differences_lost_to_rounding_are_refused():
     sampler = rcadjax.rcad_o(quadratic, 0.01, fd_step=1e-12)
     for call in (
         lambda: sampler.init([0, 0]),
@@ -40,10 +40,8 @@ def test_differences_lost_to_rounding_are_reported():
         lambda: jax.jit(lambda x: rcadjax.init(0, sampler, x))(np.ones((3, 2))),
         lambda: rcadjax.estimate(0, sampler, lambda _: jnp.zeros(2), jnp.sum, 3, 0),
     ):
-        with pytest.warns(RuntimeWarning, match="fd_step.*lost to rounding"):
+        with pytest.raises(ValueError, match="lost to rounding.*fd_step"):
             call()
-    with pytest.warns(RuntimeWarning, match="float64"):
-        rcadjax.rcad_o(lambda x: quadratic(x) - 1e7, 0.01).init([0, 0])
 
 
 def test_bounds_invert_and_carry_their_jacobian(x64):

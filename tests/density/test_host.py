@@ -100,7 +100,8 @@ def test_one_callback_a_step_in_float64():
         return model(np)(p)
 
     draws(rcadjax.host(logdensity, vectorized=True))
-    assert batches[2:] == [(np.ndarray, np.float64, (12, 2), (12,))] * 12
+    check, step = ((np.ndarray, np.float64, (rows, 2), (rows,)) for rows in (6, 12))
+    assert batches[2:] == [check, *[step] * 12, check]
 
 
 @pytest.mark.slow
@@ -116,9 +117,9 @@ def test_counts_equal_the_calls_that_the_model_saw():
     calls = []
     logdensity = rcadjax.host(lambda x: calls.append(1) or numpy_quadratic(x))
     assert rcadjax.sample(0, logdensity, np.ones(3), 37).num_evaluations == len(calls)
-    before = len(calls)
+    before, checks = len(calls), 3  # after steps 1 and 2, and the last
     rcadjax.estimate(0, rcadjax.rcd_o(logdensity, 0.1), lambda _: jnp.zeros(2), jnp.sum, 4099, 3)
-    assert logdensity.num_evaluations == len(calls) == before + 4099 * (1 + 2 * 3)
+    assert logdensity.num_evaluations == len(calls) == before + 4099 * (1 + 2 * 3 + checks)
 
 
 def test_under_jit_and_vmap():

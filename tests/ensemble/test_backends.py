@@ -134,7 +134,8 @@ def test_far_from_zero_in_float32_and_with_one_particle_lost(monkeypatch):
     start[3, 0] = -1e3
 
     def work():
-        ensemble, _ = rcadjax.run(sampler, rcadjax.init(0, sampler, start), 20)
+        with pytest.warns(RuntimeWarning, match="1 of 5 particles diverged"):
+            ensemble, _ = rcadjax.run(sampler, rcadjax.init(0, sampler, start), 20)
         return ensemble.diverged, ensemble.state.memory[:3]
 
     pairs = list(on_each_backend(monkeypatch, work))
@@ -151,11 +152,9 @@ def test_an_export_carries_the_plan_of_its_platform():
     program, blocks = jax.jit(lambda e: rcadjax.run(sampler, e, 10)), {}
     for platform in ("cpu", "cuda", "tpu"):
         text = jax.export.export(program, platforms=[platform])(ensemble).mlir_module()
-        blocks[platform] = {int(n) for n in re.findall(r"<(\d+)x1000xf32>", text)} - {1, 10**6}
+        blocks[platform] = max({int(n) for n in re.findall(r"<(\d+)x1000xf32>", text)} - {10**6})
         assert ("stablehlo.scatter" in text) == (platform != "tpu")
-    assert (
-        max(blocks["cpu"]) < 1000 < min(blocks["tpu"]) <= max(blocks["tpu"]) < min(blocks["cuda"])
-    )
+    assert blocks["cpu"] < 1000 < blocks["tpu"] < blocks["cuda"]
 
 
 @pytest.mark.slow

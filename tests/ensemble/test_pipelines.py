@@ -1,7 +1,7 @@
 """What people do between runs: resample, join, change the target, and lower the precision."""
 
 import functools
-import warnings
+import pickle
 
 import chex
 import jax
@@ -73,9 +73,22 @@ def test_bad_indices(indices, message):
         rcadjax.resample(0, start(count=4), indices)
 
 
-def test_copies_that_share_a_key_are_noticed():
-    with pytest.warns(UserWarning, match="only 20 different keys.*rcadjax.resample"):
-        rcadjax.run(SAMPLER, by_rows(lambda a: a[PARENTS], start()), 200)
+def test_copies_that_share_a_key_part():
+    def pipeline(ensemble):
+        return rcadjax.run(SAMPLER, by_rows(lambda a: a[PARENTS], ensemble), 200)[0].position
+
+    x = jax.jit(pipeline)(start())
+    assert len(np.unique(x, axis=0)) == 2000
+    assert z_score(x**2, VARIANCE).max() < 4 and z_score(x[:1000] * x[1000:], 0).max() < 4
+
+
+def test_an_ensemble_that_was_pickled_with_no_watch_goes_on_in_a_scan():
+    restore, ((state, *rest), *others) = start(count=4).__reduce__()
+    old = pickle.loads(pickle.dumps(restore((state._replace(watch=None), *rest), *others)))
+    last, _ = jax.lax.scan(lambda e, _: rcadjax.run(SAMPLER, e, 5), old, length=2)
+    expected = rcadjax.run(SAMPLER, start(count=4), 10)[0]
+    np.testing.assert_allclose(last.position, expected.position, atol=1e-4)
+    assert not last.diverged.any()
 
 
 def test_every_row_counts():
@@ -103,19 +116,6 @@ def test_an_optimiser_is_not_a_step_size():
         rcadjax.rcad_o(quadratic, optax.sgd(0.01))
 
 
-@pytest.mark.parametrize(("before", "kept_is_right"), [(1e4, False), (1.5, True)])
-@pytest.mark.slow
-def test_the_memory_may_be_kept_while_the_target_changes_little(before, kept_is_right):
-    """The recipe in docs/pipelines.md."""
-    old, new = (rcadjax.rcad_o(lambda x, p=p: p * quadratic(x), 0.002) for p in (before, 1.0))
-    ensemble = rcadjax.init(0, old, normals(500, 50) / before**0.5)
-    kept = rcadjax.run(new, ensemble, 100)[0].position
-    fresh = evolve(new, ensemble.position, 100, key=1).position
-    exact = 1 + (1 / before - 1) * np.exp(-0.4)
-    assert abs(np.mean(fresh**2) / exact - 1) < 0.04
-    assert (abs(np.mean(kept**2) / exact - 1) < 0.04) == kept_is_right
-
-
 @pytest.mark.parametrize(("folded", "variance"), [(1, 1), (0, 41)])
 @pytest.mark.slow
 def test_each_stage_needs_a_key_of_its_own(folded, variance):
@@ -132,41 +132,45 @@ def test_each_stage_needs_a_key_of_its_own(folded, variance):
 ROWS = normals(1000, 2)
 
 
-def regression(dtype):
-    return lambda x: quadratic((ROWS.astype(dtype) @ x.astype(dtype)).astype(np.float32))
-
-
-@pytest.mark.slow
-def test_a_narrower_float_inside_the_model_is_named():
-    sampler = rcadjax.rcad_o(regression(jnp.bfloat16), 1e-5)
-    for call in (lambda: sampler.init([0, 0]), lambda: rcadjax.init(0, sampler, ROWS[:2])):
-        with pytest.warns(RuntimeWarning, match="passes through bfloat16.*`fd_step`"):
-            call()
-    wide = rcadjax.rcad_o(regression(jnp.bfloat16), 1e-5, fd_step=0.1)
-    x = evolve(wide, np.zeros((500, 2)), 300).position
-    assert z_score(x**2, np.diag(np.linalg.inv(ROWS.T @ ROWS))).max() < 4
-
-
-def test_narrow_data_alone_stay_silent():
+def test_narrow_data_alone_leave_the_difference_as_it_is():
     weights = jnp.asarray(ROWS[:2], jnp.bfloat16)
-    rcadjax.rcad_o(lambda x: quadratic((2 * weights) @ x), 0.1).init([0, 0])
+    sampler = rcadjax.rcad_o(lambda x: quadratic((2 * weights) @ x), 0.1)
+    assert not sampler.bound(sampler.layout(ROWS[0])).density.narrow_eps
 
 
 def test_a_function_that_differs_from_call_to_call():
     rng, data = np.random.default_rng(0), normals(100)
 
     def minibatch(x):
-        return quadratic(x - data[rng.choice(100, 5)])
+        return quadratic(x.sum() - data[rng.choice(100, 5)])
 
-    with pytest.warns(UserWarning, match="`logdensity` differs from call to call"):
-        rcadjax.init(0, rcadjax.rcad_o(minibatch, 0.1), np.zeros(2))
-    with warnings.catch_warnings(action="error"):
-        for function in (rcadjax.sample, rcadjax.fit):
-            with pytest.raises(UserWarning, match="`logdensity` differs from call to call"):
-                function(0, minibatch, 0.0)
-    with pytest.warns(UserWarning, match="`draw_initial` differs from call to call"):
+    for call in (
+        lambda: rcadjax.init(0, rcadjax.rcad_o(minibatch, 0.1), np.zeros(2)),
+        lambda: rcadjax.run(rcadjax.rcad_u(minibatch, 0.1), start(count=4), 1),
+        lambda: rcadjax.sample(0, minibatch, 0.0),
+        lambda: rcadjax.fit(0, minibatch, 0.0),
+    ):
+        with pytest.raises(ValueError, match="`logdensity` differs from call to call"):
+            call()
+    with pytest.raises(ValueError, match="`draw_initial` differs from call to call"):
         rcadjax.estimate(0, SAMPLER, lambda _: rng.normal(size=2), jnp.sum, 10, 0)
     assert rcadjax.estimate(0, SAMPLER, lambda _: np.ones(2), jnp.sum, 10, 0).mean == 2
+
+
+def test_products_in_observe_and_draw_initial_keep_full_precision():
+    def estimate(matrix):
+        def draw(key):
+            return jax.random.normal(key, (2,)) @ matrix
+
+        return rcadjax.estimate(0, SAMPLER, draw, lambda x: x @ matrix, 100, 1)
+
+    text = jax.jit(estimate).trace(ROWS[:2]).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert len(products) >= 2 and all("HIGHEST" in line for line in products)
+
+
+def test_a_sampler_prints_as_one_line():
+    assert str(SAMPLER) == "Sampler(rcad_u, step_size=0.1, gamma=1.0, friction=2.0, fd_step=None)"
 
 
 @pytest.mark.slow

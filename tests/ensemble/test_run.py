@@ -86,7 +86,8 @@ def test_one_bad_particle_is_flagged_and_never_hidden(bad):
         ensemble = rcadjax.init(0, sampler, [[0, 0], [98, 0], [0, 0]])
         return rcadjax.run(sampler, ensemble, 200, lambda x: x[0] > 0)
 
-    (ensemble, trace), (unharmed, _) = final(100.0), final(1e6)
+    with pytest.warns(RuntimeWarning, match="1 of 3 particles diverged"):
+        (ensemble, trace), (unharmed, _) = final(100.0), final(1e6)
     assert ensemble.diverged.tolist() == [False, True, False]
     np.testing.assert_array_equal(ensemble.position[::2], unharmed.position[::2])
     assert np.isfinite(trace[0])
@@ -156,7 +157,7 @@ def test_misuse_is_named():
 
 def test_what_cannot_fit_is_refused_at_once():
     sampler = rcadjax.rcad_u(quadratic, 1e-4)
-    with pytest.raises(MemoryError, match=r"12,013\.0 GB.*rcadjax\.estimate"):
+    with pytest.raises(MemoryError, match=r"12,022\.0 GB.*rcadjax\.estimate"):
         rcadjax.init(0, sampler, np.broadcast_to(np.float32(0), (10**9, 1000)))
     ensemble = rcadjax.init(0, sampler, np.zeros((2, 100)))
     with pytest.raises(MemoryError, match=r"trace.*GB.*`every`"):
