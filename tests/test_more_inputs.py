@@ -2,7 +2,6 @@
 
 import dataclasses
 import random
-import warnings
 
 import astropy.units as u
 import equinox as eqx
@@ -95,7 +94,7 @@ def test_labels(scaled):
     [({"w": ((-1, 1), (2, 8))}, {"w": [0, 5]}), (((0, 5), (3, None)), (1.0, 6.0))],
 )
 def test_bounds_with_two_meanings(bounds, position):
-    with pytest.warns(UserWarning, match="two ways"):
+    with pytest.raises(ValueError, match="two ways"):
         intervals(bounds, position)
 
 
@@ -108,8 +107,8 @@ def test_bounds_with_two_meanings(bounds, position):
     ids=["joined from one seed", "one particle replaced under jit"],
 )
 def test_shared_keys(make):
-    with pytest.warns(UserWarning, match="rcadjax.resample"):
-        rcadjax.run(SAMPLER, make(), 1)
+    velocity = rcadjax.run(SAMPLER, make(), 200)[0].velocity
+    assert len(np.unique(np.round(velocity, 3), axis=0)) == 18
 
 
 @pytest.mark.parametrize(
@@ -132,8 +131,8 @@ def test_joined_rows(use):
     ],
 )
 def test_a_narrow_float(narrow):
-    with pytest.warns(RuntimeWarning, match="passes through"):
-        rcadjax.rcd_o(lambda x: quadratic(narrow(x)), 0.1).init([0, 0])
+    memory = rcadjax.rcad_o(lambda x: quadratic(narrow(x)), 0.1).init([1, -2]).memory
+    np.testing.assert_allclose(memory, [1, -2], rtol=0.05)
 
 
 @pytest.mark.parametrize(
@@ -141,9 +140,9 @@ def test_a_narrow_float(narrow):
     [random.random, lambda: jax.random.normal(jax.random.key(random.getrandbits(30)))],
 )
 def test_chance_outside_jax(draw):
-    with pytest.warns(UserWarning, match="`logdensity` differs"):
+    with pytest.raises(ValueError, match="`logdensity` differs"):
         rcadjax.rcd_o(lambda x: quadratic(x - draw()), 0.1).init([0, 0])
-    with pytest.warns(UserWarning, match="`draw_initial` differs"):
+    with pytest.raises(ValueError, match="`draw_initial` differs"):
         rcadjax.estimate(0, SAMPLER, lambda _: jnp.full(2, draw()), jnp.sum, 10, 0)
 
 
@@ -160,5 +159,5 @@ class Counted:
 
 @pytest.mark.parametrize("position", [Layer(normals(2), jnp.arange(2)), Counted(1.0, np.int8([3]))])
 def test_integers_among_the_parameters(position):
-    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match=r"\.order`"):
+    with pytest.raises(TypeError, match=r"\.order`"):
         rcadjax.sample(0, quadratic, position)

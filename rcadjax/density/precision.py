@@ -1,40 +1,50 @@
-"""A float32 model evaluated again in float64, to see whether the dtype changes the answer."""
+"""A float32 model with its inputs rounded otherwise, or in float64, to see if that matters."""
 
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
+from rcadjax import compiled
+from rcadjax.base import is_traced
 from rcadjax.density import tracing
+from rcadjax.density.device import DeviceDensity
 from rcadjax.density.functions import Function
 from rcadjax.density.oracle import Density
 from rcadjax.density.positions import Layout
 
-# Data whose spacing in float32 is this share of their spread have lost digits that may matter.
-_COARSE = 1e-4
 
-
-def _unrounded(data: object) -> object:
-    """Data that reached the model already in float32, moved to values that they may have had.
+def _rerounded(data: Any) -> Any:
+    """Float32 data with their last bit flipped, so that equal values stay equal.
 
     Times such as 2459000.3 lose their fraction as they are made into an array, before any trace.
+    Whole numbers that float32 can count are taken to be exact.
     """
-    if isinstance(data, np.ndarray) and data.dtype != np.float32:
-        # While its float64 view of an array lives, JAX 0.10 hands that to float32 code too.
-        return np.array(data)
-    if getattr(data, "dtype", None) != np.float32 or np.size(data) < 2:  # type: ignore[arg-type]
+    if getattr(data, "dtype", None) != np.float32:
         return data
-    values = np.asarray(data)
-    spacing = np.spacing(np.abs(values))
-    whole = (values == np.round(values)).all() and spacing.max() <= 1
-    if whole or not 0 < _COARSE * values.std(dtype=np.float64) < spacing.min():
-        return data
-    # The model may read them in float32, so they move by a whole spacing, and only one in twelve
-    # does: that is the variance of a rounding error.
-    steps = np.random.default_rng(0).choice([-1, 0, 1], values.shape, p=[1 / 24, 11 / 12, 1 / 24])
-    return (values + steps * spacing).astype(np.float32)
+    xp, data = (jax.numpy, data) if is_traced(data) else (np, np.asarray(data))
+    exact = ~xp.isfinite(data) | ((data == xp.round(data)) & (abs(data) <= 2**24))
+    return xp.where(exact, data, xp.asarray(data.view(np.uint32) ^ np.uint32(1)).view(np.float32))
+
+
+def rerounded(density: Density, layout: Layout) -> DeviceDensity | None:
+    """The bound model with its float32 inputs moved by a unit in the last place, if it has any."""
+    dtypes = []
+
+    def adjust(data: Any) -> Any:
+        dtypes.append(getattr(data, "dtype", None))
+        return _rerounded(data)
+
+    moved = density.bound(layout, adjust=adjust) if isinstance(density, DeviceDensity) else None
+    return moved if any(dtype == np.float32 for dtype in dtypes) else None
+
+
+def _copied(data: Any) -> Any:
+    """While its float64 view of an array lives, JAX 0.10 hands that to float32 code too."""
+    return np.array(data) if isinstance(data, np.ndarray) else data
 
 
 def in_float64(density: Density, layout: Layout) -> Callable[[np.ndarray], np.ndarray] | None:
@@ -45,13 +55,12 @@ def in_float64(density: Density, layout: Layout) -> Callable[[np.ndarray], np.nd
     wide = dataclasses.replace(layout, dtype=np.dtype(np.float64))
 
     def scalar(call: Function, position: object) -> jax.Array:
-        with jax.default_matmul_precision("highest"):
-            value = call(position)[0] if density.has_aux else call(position)
-            return jax.numpy.reshape(value, ()).astype(np.float64)
+        value = call(position)[0] if density.has_aux else call(position)
+        return jax.numpy.reshape(value, ()).astype(np.float64)
 
     try:
         with native_float64():
-            traced = tracing.trace(scalar, function.call, wide.example(), False, _unrounded)
+            traced = tracing.trace(scalar, function.call, wide.example(), False, _copied)
     except Exception:  # such as a scan whose carry is float32 by name
         return None
 
@@ -73,6 +82,6 @@ def native_float64() -> Iterator[None]:
         yield
 
 
-@jax.jit
+@compiled.jit
 def _values(traced: tracing.Traced, positions: object) -> jax.Array:
     return jax.lax.map(traced, positions)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rcadjax import compiled
 from rcadjax.base import (
     MOST,
     Array,
@@ -21,6 +22,7 @@ from rcadjax.base import (
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, as_density, reporting_failures
 from rcadjax.density.positions import Layout
+from rcadjax.density.precision import rerounded
 from rcadjax.ensemble import export
 from rcadjax.ensemble.devices import with_auto_axes
 from rcadjax.frames import axes as linear
@@ -30,9 +32,9 @@ from rcadjax.frames.cover import Cover
 from rcadjax.frames.labels import Labels
 from rcadjax.inference.adapt import odds
 from rcadjax.inference.adapt.rounds import Progress, Rounds, Schedule
-from rcadjax.inference.checks import evidence, verdict
+from rcadjax.inference.checks import audit, evidence, verdict
 from rcadjax.inference.checks.case import Case
-from rcadjax.inference.problem import arguments, float64, priors, roughness
+from rcadjax.inference.problem import arguments, priors, roughness
 from rcadjax.inference.problem.problem import FEWEST_LEARNERS
 from rcadjax.inference.problem.rows import evaluate_rows, own_values
 from rcadjax.inference.problem.space import read_space
@@ -95,15 +97,18 @@ def fit(
     count = check_count("num_particles", num_particles)
     space = read_space(initial_position, bounds, prior)
     layout, rounds = space.layout, check_count("num_rounds", num_rounds)
-    density = space.prior.added_to(as_density(logdensity), layout).bound(layout, first=True)
+    model = space.prior.added_to(as_density(logdensity), layout)
+    densities = (density := model.bound(layout, first=True)), rerounded(model, layout)
     walks = (
         rounds >= _LONG and arguments.read_evaluation_time(None, density, layout, False) < _CHEAP
     )
     schedule = Schedule(max(count, FEWEST_LEARNERS), layout.size, rounds, walks)
     work = functools.partial(_fit, layout, space.bounds, schedule, count)
-    places = (rows.astype(layout.dtype) for rows in (space.start[0], space.quantiles))
+    numbers = space.start[0], space.quantiles, space.log_prior_mass
     with reporting_failures(density):
-        found = with_auto_axes(work, key_words(rng_key), density, *places)
+        found = with_auto_axes(
+            work, key_words(rng_key), densities, *(n.astype(layout.dtype) for n in numbers)
+        )
         return jax.block_until_ready(found) if isinstance(density, HostDensity) else found
 
 
@@ -183,18 +188,21 @@ def _as_case(rounds: Rounds, end: Progress) -> Case:
     return Case(*judged, tolerance, tolerance, curved, MOST, leads)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(compiled.jit, static=(0, 1, 2, 3))
 def _fit(
     layout: Layout,
     bounds: Bounds,
     schedule: Schedule,
     count: int,
     root: Array,
-    density: Density,
+    densities: tuple[Density, Density | None],
     x: Array,
     quantiles: Array,
+    log_prior_mass: Array,
 ) -> Fit:
-    density, x, quantiles = _constant((density, x, quantiles))
+    (density, other), x, quantiles, log_prior_mass = _constant(
+        (densities, x, quantiles, log_prior_mass)
+    )
     evaluate, start = functools.partial(evaluate_rows, density, layout), bounds.unconstrain(x, jnp)
     keys = jax.random.split(jax.random.wrap_key_data(root, impl="threefry2x32"), 3)
     zeros = np.zeros(layout.size, layout.dtype)
@@ -227,17 +235,24 @@ def _fit(
         weights = end.window.weights
         log_evidence = evidence.log_mean(weights)
         log_evidence += evidence.log_unit(best.log_volume, layout.size, best.level)
+        moved = other and functools.partial(own_values, other, layout)
+        audited = audit.findings(audit.Subject(models[0], bounds, case.tolerance, moved), case.x)
         # Beside the verdict come the faults for which `sample` raises, warns or searches again.
         converged = (
             verdict.passes(case)
             & ~evidence.falls_short(log_evidence, evidence.effective_size(weights) ** -0.5, *second)
             & (cover is not None or peaks.agree())
             & (cut <= MOST_CUT * case.tolerance)
-            & (noise < float64.TOO_COARSE)
+            & (noise < audit.TOO_COARSE)
             & ~end.infinite
+            & jnp.stack([finding.sweeps_left == 0 for finding in audited]).all()
+            & (log_prior_mass != jnp.inf)
+            & ~fixed.suggest_more(unconstrained, peaks)
             & (jnp.abs(frame.centre[None] + frame.stretch(end.particles.y)).max(0) <= horizon).all()
         )
     x, cost = end.particles.x[:count], _cost(bounds, schedule)
+    cost += audit.fixed_cost(schedule.watched, other is not None)
+    log_evidence -= log_prior_mass
     if labels is not None:
         x = labels.arranged(x, jax.random.uniform(keys[2], x.shape))
         log_evidence += labels.log_orderings(layout.dtype)

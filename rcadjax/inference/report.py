@@ -41,7 +41,13 @@ def _lacking(problem: Problem, run: Run) -> str:
 
 def _with_notes(problem: Problem, search: Search, found: Evidence) -> Evidence:
     """The particles held one ordering of any exchangeable parts, and the draws hold them all."""
-    value, notes = found.value, [found.remark, second.note(problem, search)]
+    if np.isnan(problem.log_prior_mass):
+        found = Evidence(
+            remark="`log_evidence` is NaN, because the prior is improper, or its mass inside "
+            "`bounds` is not known"
+        )
+    value = found.value - problem.log_prior_mass
+    notes = [found.remark, second.note(problem, search)]
     if search.labels is not None:
         value += float(search.labels.log_orderings(np.dtype(float)))
         name = problem.name(search.labels.heads[search.labels.ranks.argmax()])

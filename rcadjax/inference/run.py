@@ -55,6 +55,7 @@ class Run(Replaceable):
     # This run before a small budget first changed its course. A larger one goes on from there, to
     # the draws of an unbroken run.
     unplanned: "Run | None" = None
+    spent_on_draws: int = 0  # evaluations since the first, which the default budget leaves out
     fingerprint: Known | None = None  # of the model, in a file that predates `seen`
 
     @property

@@ -21,8 +21,12 @@ from rcadjax.base import (
     x64_enabled,
 )
 from rcadjax.density import solvers
+from rcadjax.density.device import DeviceDensity
+from rcadjax.density.host.calls import Request
 from rcadjax.density.host.model import HostDensity
-from rcadjax.density.precision import in_float64, native_float64
+from rcadjax.density.positions import Layout
+from rcadjax.density.precision import in_float64, native_float64, rerounded
+from rcadjax.density.rows import answer_on_device
 from rcadjax.ensemble.devices import outside_any_mesh
 from rcadjax.inference import forecast, report, stages
 from rcadjax.inference.adapt import cost
@@ -145,7 +149,9 @@ def sample(
         args=args,
         quantiles=space.quantiles,
         guessed=initial_position is None and initial_ensemble is None,
+        log_prior_mass=float(space.log_prior_mass),
         in_float64=in_float64(model, space.layout),
+        rerounded=_at_rows(rerounded(model, space.layout), space.layout),
     )
     arguments.check_request(problem)
 
@@ -172,13 +178,17 @@ def sample(
     return result
 
 
+def _at_rows(density: DeviceDensity | None, layout: Layout) -> Any:
+    return density and (lambda x: answer_on_device(density, Request(layout, x, True)).values)
+
+
 def _default_budget(problem: Problem, run: Run) -> float:
     if run.stage in (Stage.BEST, Stage.DRAW):
         return math.inf
     gradients = _DEFAULT_GRADIENTS * (1 if problem.method == "auto" else 10)
     walks = problem.method == "auto" and effort.is_cheap(problem)
     each = max(problem.dimension + 1, cost.walk_length(problem) * walks)
-    return gradients * each * max(problem.num_particles, 1000)
+    return gradients * each * max(problem.num_particles, 1000) + run.spent_on_draws
 
 
 def _work(

@@ -62,7 +62,7 @@ def _stage(problem: Problem, run: Run) -> Stage:
 
 
 def advance(problem: Problem, run: Run) -> Run:
-    problem.tick = run.tick
+    problem.tick, before, drawing = run.tick, problem.spent, run.stage in (Stage.BEST, Stage.DRAW)
     # Absurd points are tried on purpose, and overflow is dealt with where it matters.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         try:
@@ -73,6 +73,7 @@ def advance(problem: Problem, run: Run) -> Run:
     return run.replace(
         tick=run.tick + 1,
         num_evaluations=problem.spent,
+        spent_on_draws=run.spent_on_draws + drawing * (problem.spent - before),
         seen=problem.seen,
         seams=problem.bounds.seams,
     )

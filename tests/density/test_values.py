@@ -1,4 +1,4 @@
-"""Masks, units and labels keep their meaning, or are named."""
+"""Masks, units and labels keep their meaning, or are refused."""
 
 import functools
 import warnings
@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from scipy.stats import truncnorm
 
 import rcadjax
-from tests.helpers import assert_moments, evolve, normals, quadratic
+from tests.helpers import assert_moments, evolve, normals, quadratic, unconverged
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 batched = functools.partial(rcadjax.host, vectorized=True)
@@ -29,11 +29,15 @@ def gradient(model, at):
 
 @pytest.mark.parametrize("vectorized", [True, False])
 def test_a_masked_value_is_invalid(vectorized):
-    model = rcadjax.host(lambda x: np.ma.masked_where(x < 0, -0.5 * (x + 1) ** 2), vectorized)
+    def model(limit):
+        return rcadjax.host(lambda x: np.ma.masked_where(x < limit, -0.5 * x**2), vectorized)
+
     with pytest.warns(UserWarning, match="no usable value"):
-        result = rcadjax.sample(0, model, 1.0, tolerance=0.1)
-    exact = truncnorm(1, np.inf, -1)
+        result = rcadjax.sample(0, model(-2), 1.0, tolerance=0.1)
+    exact = truncnorm(-2, np.inf)
     assert_moments(result, exact.mean(), exact.std())
+    assert result.draws.min() > -2
+    unconverged("return -inf", model(1), 2.0, tolerance=0.1)
 
 
 @pytest.mark.parametrize("vectorized", [True, False])
@@ -53,30 +57,23 @@ def test_a_unit_under_a_mask():
 
 def test_a_column_may_have_the_name_of_a_quantitys_attribute():
     positions = pd.DataFrame({"magnitude": [1.0], "unit": [2.0], "mask": [3.0]})
-    with pytest.warns(UserWarning, match="has labels"):
-        ensemble = rcadjax.init(0, rcadjax.rcd_o(quadratic, 0.1), positions)
-    assert ensemble.position.tolist() == [[1, 2, 3]]
+    with pytest.raises(ValueError, match="has labels, such as 'magnitude'"):
+        rcadjax.init(0, rcadjax.rcd_o(quadratic, 0.1), positions)
 
 
-def test_bounds_and_ensembles_are_put_in_the_unit_of_the_start():
-    seen = []
-    model = batched(lambda p: seen.append(p["t"]) or 0 * p["t"])
-    options = {
-        "bounds": {"t": (30 * u.min, 90 * u.min)},
-        "initial_ensemble": {"t": np.linspace(2000, 5000, 50) * u.s},
-    }
-    with pytest.warns(UserWarning, match=r"initial_position\['t'\]` has the unit h"):
-        result = rcadjax.sample(0, model, {"t": 1 * u.h}, tolerance=0.1, **options)
-    assert_moments(result, 1, 12**-0.5)
-    np.testing.assert_allclose(seen[0][[0, -1]], [2000 / 3600, 5000 / 3600])
+def test_args_with_units_are_refused_for_a_jax_model_and_reach_a_host_model():
+    args = 2000 * u.mJy, 0.5 * u.Jy
+    with pytest.raises(ValueError, match=r"`args\[0\]` is in mJy and `args\[1\]` is in Jy"):
+        rcadjax.sample(0, lambda x, y, error: quadratic((x - y) / error), 0.0, args=args)
+    model = batched(lambda x, y, error: -0.5 * ((x * u.Jy - y) / error) ** 2)
+    assert_moments(rcadjax.sample(0, model, 0.0, args=args), 2, 0.5)
 
 
 @pytest.mark.parametrize(
     ("start", "bounds", "message"),
     [
-        (1 * u.h, (0 * u.m, 5 * u.m), "in m, which does not convert to h"),
-        (1.0, (30 * u.min, 2 * u.h), "in min and h"),
-        ([1 * u.h, 2 * u.m], (0, 9 * u.h), "no one unit"),
+        ({"t": 1 * u.h}, None, r"`initial_position\['t'\]` is in h.*to_value"),
+        (1.0, (30 * u.min, 2 * u.h), "is in min and .* is in h"),
         (np.ma.masked_less([1.0, 2.0], 2), None, "`initial_position` has masked"),
         ([1, 1, 1], (0, np.ma.masked_less([2, 3, 4], 3)), "`bounds` has masked"),
         (np.timedelta64(1, "ns"), None, "timedelta64"),
@@ -94,15 +91,16 @@ def test_what_cannot_be_converted_is_refused(function, start, bounds, message):
 @pytest.mark.parametrize(
     ("positions", "message"),
     [
-        (np.ones((2, 2)) * u.km, "has the unit km"),
+        (np.ones((2, 2)) * u.km, "is in km"),
         (pd.DataFrame({"b": [1.0, 2], "a": [1.0, 2]}), "has labels, such as 'b'"),
         (xr.DataArray(np.ones((2, 2)), {"p": ["b", "a"]}, ("n", "p")), "has labels"),
         ({"w": np.ones((2, 1)), "n": np.ones(2, np.int32)}, r"\['n'\]` is an array of int32"),
         ({"w": [1.0, 2.0], "k": jax.random.split(jax.random.PRNGKey(0))}, r"\['k'\].*uint32"),
+        ({"w": np.ones(2), "n": jnp.full(2, 4)}, r"\['n'\]` is an array of int32"),
     ],
 )
-def test_what_is_dropped_is_named(positions, message):
-    with pytest.warns(UserWarning, match=message):
+def test_what_would_be_dropped_is_refused(positions, message):
+    with pytest.raises((TypeError, ValueError), match=message):
         rcadjax.init(0, rcadjax.rcd_o(lambda _: 0.0, 0.1), positions)
 
 
@@ -117,7 +115,7 @@ def test_data_that_partial_binds():
     def shifted(data, x):
         return quadratic(x - data)
 
-    with pytest.warns(UserWarning, match="has the unit mJy"):
+    with pytest.raises(ValueError, match="is in mJy"):
         gradient(Partial(shifted, np.ones(2) * u.mJy), [0, 0])
     with pytest.raises(ValueError, match="masked"):
         gradient(Partial(shifted, np.ma.masked_less([0.0, 1.0], 1)), [0, 0])
@@ -137,10 +135,11 @@ def test_a_jax_model_may_not():
         gradient(batched(lambda x: x + 1j), 3.0)
 
 
-def test_aux_keeps_its_mask_and_names_its_unit():
-    model = batched(lambda x: (-0.5 * x**2, {"m": np.ma.masked_less(x, 0), "q": x * u.km}))
-    with pytest.warns(UserWarning, match="`aux` holds a value with the unit km"):
-        result = rcadjax.sample(0, model, 1.0, has_aux=True)
+def test_aux_keeps_its_mask_and_refuses_a_unit():
+    with pytest.raises(ValueError, match="`aux` is in km"):
+        rcadjax.sample(0, batched(lambda x: (-0.5 * x**2, x * u.km)), 1.0, has_aux=True)
+    model = batched(lambda x: (-0.5 * x**2, {"m": np.ma.masked_less(x, 0)}))
+    result = rcadjax.sample(0, model, 1.0, has_aux=True)
     np.testing.assert_array_equal(np.isnan(result.aux["m"]), result.draws < 0)
 
 

@@ -12,9 +12,8 @@ import numpy as np
 from rcadjax.inference.adapt import begin, covers, kernel, mixture, refit, trajectories, walks
 from rcadjax.inference.adapt.choice import Choice, choose
 from rcadjax.inference.adapt.state import Learning
-from rcadjax.inference.checks import evidence, mixing, verdict
+from rcadjax.inference.checks import audit, evidence, mixing, verdict
 from rcadjax.inference.checks.case import Case
-from rcadjax.inference.problem import float64
 from rcadjax.inference.problem.problem import Problem, Unconverged
 from rcadjax.inference.search import follow_up, symmetry
 from rcadjax.inference.search.state import Way
@@ -77,7 +76,7 @@ def sweep_and_judge(problem: Problem, now: Learning) -> tuple[Learning, Case, fl
     had_fault, now = problem.seen.fault, kernel.take_sweep(problem, now)
     if (fault := problem.seen.fault) and not had_fault:
         floor = float(now.frame.offset) - problem.dimension - 20
-        if cause := float64.lost_values(problem, fault.x, floor):
+        if cause := audit.lost_values(problem, fault.x, floor):
             raise Unconverged(cause)
     case = as_case(problem, now)
     if failure := verdict.first_failure(case):
@@ -120,7 +119,8 @@ def advance(problem: Problem, now: Learning) -> Learning:
         case Choice.FALL_BACK:
             return walks.begun(problem, now.replace(search=now.search.replace(way=Way.FALLBACK)))
         case Choice.GIVE_UP:
-            raise Unconverged(float64.changed_moments(problem, case.x) or now.obstacle)
+            audit.check(problem, case.x)  # which may find the cause
+            raise Unconverged(now.obstacle)
     return now
 
 
@@ -148,8 +148,8 @@ def adapt(problem: Problem, now: Learning) -> Learning:
 
 def _passed(problem: Problem, now: Learning, case: Case) -> Learning:
     count = len(case.values)
-    if count == problem.num_learners and (obstacle := float64.changed_moments(problem, case.x)):
-        raise Unconverged(obstacle)
+    if count == problem.num_learners:
+        audit.check(problem, case.x)
     if not mixing.renewal(case.window, case.independent_share, case.unreached).sweeps_left:
         now = now.replace(move=now.move.replace(walk=None), walk_jump=0.0)  # it passes without
     if count >= problem.num_particles:

@@ -51,6 +51,7 @@ class Problem:
     density: Density
     surrogate: DeviceDensity | None
     in_float64: Callable[[np.ndarray], np.ndarray] | None  # of x, for a model in float32
+    rerounded: Callable[[np.ndarray], np.ndarray] | None  # with its float32 inputs moved
     layout: Layout
     bounds: Bounds
     given: np.ndarray  # rows of x: the user's one position, or their ensemble
@@ -64,6 +65,7 @@ class Problem:
     evaluation_time: float  # in seconds
     scarcity: float  # the seconds that one is worth at the least, given `max_evaluations`
     quantiles: np.ndarray  # of the prior
+    log_prior_mass: float = 0.0  # inside the bounds; NaN if it is not known
     guessed: bool = False  # whether the user gave no start
     args: Sequence[Any] = ()
     budget: float = math.inf
@@ -227,7 +229,7 @@ class Problem:
         values, vectorized = outputs.values, getattr(self.density, "vectorized", False)
         # A batch that is all NaN may be a solver's that gave up, unless the points are near.
         walls = np.where(self.lenient | far, values <= IMPOSSIBLE, ~is_valid(values))
-        self.seen = self.seen.after(x, values, walls)
+        self.seen = self.seen.after(x, values, walls, self.lenient)
         due = self.spent.bit_length() > max(self.spent - len(values), 8).bit_length()
         spoiled = (vectorized and walls.all()) or (due and (values <= IMPOSSIBLE).any())
         if len(values) > 1 and (spoiled or (due and not self.lenient)):
@@ -249,6 +251,8 @@ class Problem:
 
     def evaluate_raw(self, x: np.ndarray) -> np.ndarray:
         """The user's own value at each row, as float64. The first of all also shows the `aux`."""
+        if not len(x):
+            return np.zeros(0)
         first = self.density.has_aux and self.aux_example is None
         return self._evaluate(x, first).values.astype(np.float64)
 

@@ -8,7 +8,8 @@ from rcadjax.base import AnyArray, Replaceable
 from rcadjax.density.host.audits import is_valid
 from rcadjax.results.outcome import Point
 
-_WALLS_A_BATCH, _WALLS = 16, 256
+_KEPT_A_BATCH, _KEPT = 16, 256
+_FAR_BELOW = 10.0  # the highest log-density
 _MOST_NAMES = 20
 
 
@@ -18,6 +19,18 @@ def joined(*points: Point | None) -> Point | None:
     return Point(np.vstack([p.x for p in found]), np.concatenate([p.values for p in found]))
 
 
+def _with_some(
+    kept: Point | None, x: AnyArray, values: np.ndarray, chosen: AnyArray
+) -> Point | None:
+    """With a few of the chosen rows. Those in the middle make way for them."""
+    if len(rows := np.flatnonzero(chosen)):
+        new = Point(np.asarray(x), values).rows(rows[:: -(-len(rows) // _KEPT_A_BATCH)])
+        kept = joined(kept, new.rows(np.isfinite(new.x).all(1)))
+    if kept is not None and len(kept.x) > _KEPT:
+        kept = kept.rows(np.r_[: _KEPT // 2, -_KEPT // 2 : 0])
+    return kept if kept and len(kept.x) else None
+
+
 @dataclasses.dataclass(frozen=True)
 class Seen(Replaceable):
     highest: Point | None = None  # for a run that stops before it has found the best fit
@@ -25,19 +38,20 @@ class Seen(Replaceable):
     invalid: Point | None = None  # one of those that a particle met
     num_invalid: int = 0  # particle steps that met one
     num_divergences: int = 0
+    far: Point | None = None  # the first and last low points of the searches, likewise
 
-    def after(self, x: AnyArray, values: np.ndarray, walled: np.ndarray) -> "Seen":
+    def after(self, x: AnyArray, values: np.ndarray, walled: np.ndarray, far: bool) -> "Seen":
         """`x` is fetched only if it is needed. `walled` marks the rows that are surely invalid."""
-        highest, walls, valid = self.highest, self.walls, is_valid(values)
+        highest, valid = self.highest, is_valid(values)
         best = np.where(valid, values, -np.inf).argmax()
         if valid[best] and (highest is None or values[best] > highest.values[0]):
             highest = Point(np.asarray(x), values).rows([best])
-        if len(rows := np.flatnonzero(walled)):
-            new = Point(np.asarray(x), values).rows(rows[:: -(-len(rows) // _WALLS_A_BATCH)])
-            walls = joined(walls, new.rows(np.isfinite(new.x).all(1)))
-        if walls is not None and len(walls.x) > _WALLS:
-            walls = walls.rows(np.r_[: _WALLS // 2, -_WALLS // 2 : 0])
-        return self.replace(highest=highest, walls=walls if walls and len(walls.x) else None)
+        low = valid & (values < (-np.inf if highest is None else highest.values[0] - _FAR_BELOW))
+        return self.replace(
+            highest=highest,
+            walls=_with_some(self.walls, x, values, walled),
+            far=_with_some(self.far, x, values, low & far),
+        )
 
     @property
     def fault(self) -> Point | None:

@@ -29,7 +29,8 @@ from rcadjax.storage.records import Kind
 SCHEMA = {
     "run": Kind(
         Run,
-        "state stage tick num_evaluations seen seams draws kept best failure unplanned fingerprint",
+        """state stage tick num_evaluations seen seams draws kept best failure unplanned
+        spent_on_draws fingerprint""",
     ),
     "outcome": Kind(
         Outcome,
@@ -40,7 +41,7 @@ SCHEMA = {
     "evidence": Kind(Evidence, "value error remark"),
     "weighed": Kind(Weighed, "weights x separation"),
     "point": Kind(Point, "x values"),
-    "seen": Kind(Seen, "highest walls invalid num_invalid num_divergences"),
+    "seen": Kind(Seen, "highest walls invalid num_invalid num_divergences far"),
     "tuned": Kind(Tuned, "search frame step_size obstacle"),
     "search": Kind(
         Search,
@@ -60,7 +61,7 @@ SCHEMA = {
         best_centre best_axes best_score stale reach""",
     ),
     "peak": Kind(Peak, "centre axes level top height log_mass margin tip"),
-    "wave": Kind(Wave, "waiting found repeats"),
+    "wave": Kind(Wave, "waiting found repeats known"),
     "end": Kind(End, "u value at_rest"),
     "learning": Kind(
         Learning,

@@ -2,12 +2,13 @@
 
 import math
 
-from rcadjax.inference.checks import mixing
+from rcadjax.inference.checks import audit, mixing
 from rcadjax.inference.problem import roughness
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search.state import Search
 
 _WITH_CHECKS = 1.015  # evaluations for each particle in a sweep, with audits and follow-ups
+_FIXED = roughness.COST + audit.FIRST_COST
 _RENEWING = 4  # sweeps that renew the particles in a Gaussian's tails, unless it fits exactly
 
 
@@ -16,11 +17,11 @@ def for_sweeps(problem: Problem, search: Search) -> int:
     count, each = problem.num_learners, round(problem.num_learners * _WITH_CHECKS)
     exact = len(search.peaks) == 1 and search.peaks[0].margin < problem.tolerance
     fewest = max(math.ceil(mixing.proposals(problem.tolerance) / count), _RENEWING * (not exact))
-    affordable = (problem.budget - problem.spent - roughness.COST) / each
+    affordable = (problem.budget - problem.spent - _FIXED) / each
     # A run that is cut short anyway keeps a sweep in hand, if half of one is left for the search.
     fewest += search.planned_for > 0 and affordable > fewest + 1.5
     sweeps = int(min(fewest, affordable))
-    return roughness.COST + sweeps * each if sweeps > 0 else 0
+    return _FIXED + sweeps * each if sweeps > 0 else 0
 
 
 def economising(problem: Problem, search: Search) -> Search:

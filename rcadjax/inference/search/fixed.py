@@ -17,10 +17,11 @@ from rcadjax.frames.lapack import never_batched
 from rcadjax.inference.search import ascent, inward, scatter
 from rcadjax.inference.search import climb as climbs
 from rcadjax.inference.search.climb import Evaluate
-from rcadjax.inference.search.peaks import NEGLIGIBLE, is_cut_off
+from rcadjax.inference.search.peaks import FLOOR, IMPASSABLE, NEGLIGIBLE, VALLEY, is_cut_off
 
 _CLIMBS = 4
 _POOL = 256  # points from which each later climb's start is chosen
+_PAIRS, _STATIONS, _SEVERAL = np.triu_indices(_CLIMBS, 1), 18, 3
 
 
 class Peaks(NamedTuple):
@@ -144,6 +145,19 @@ def climb(key: Array, evaluate: Evaluate, bounds: Bounds, start: Array, legs: in
     return loops.scan(one, blanks, np.arange(_CLIMBS, dtype=np.int32))[0]
 
 
+def suggest_more(evaluate: Evaluate, peaks: Peaks) -> Array:
+    """Whether more climbs would find more maxima, by the log-density on lines between their ends.
+
+    They would if no two climbs have ended at one maximum, or if a line crosses several others.
+    """
+    a, b = (peaks.centre[rows][:, None] for rows in _PAIRS)
+    points = a + np.linspace(0, 1, _STATIONS, dtype=a.dtype)[None, :, None] * (b - a)
+    profile = jnp.maximum(evaluate(points.reshape(-1, a.shape[2])).reshape(len(a), -1), FLOOR)
+    rims = jnp.minimum(jax.lax.cummax(profile, 1), jax.lax.cummax(profile, 1, reverse=True))
+    ridges = profile[:, 1:-1] > jnp.maximum(profile[:, :-2], profile[:, 2:]) + VALLEY
+    return ((rims - profile).max(1) >= IMPASSABLE).all() | (ridges.sum(1) >= _SEVERAL).any()
+
+
 def cost(d: int, legs: int) -> int:
-    """The evaluations of `climb`."""
-    return _CLIMBS * (_POOL + 1 + ascent.fixed_cost(d, legs))
+    """The evaluations of `climb` and `suggest_more`."""
+    return _CLIMBS * (_POOL + 1 + ascent.fixed_cost(d, legs)) + len(_PAIRS[0]) * _STATIONS

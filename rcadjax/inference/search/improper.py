@@ -9,7 +9,7 @@ from rcadjax.base import USE_FLOAT64, AnyArray, namespace
 from rcadjax.density.device import IMPOSSIBLE
 from rcadjax.frames import axes as linear
 from rcadjax.frames.bounds import Bounds
-from rcadjax.inference.problem import float64
+from rcadjax.inference.checks import audit
 from rcadjax.inference.problem.problem import Problem, Unconverged
 from rcadjax.inference.search.state import Ascent, Peak
 
@@ -35,7 +35,7 @@ def _cause(problem: Problem, value: float) -> str:
 def invalid_start(problem: Problem, u: np.ndarray) -> ValueError:
     x = problem.positions(u[None])
     value = problem.evaluate_raw(x)[0]
-    cause = float64.lost_values(problem, x) or _cause(problem, value)
+    cause = audit.lost_values(problem, x) or _cause(problem, value)
     place = "`initial_position`"
     if problem.guessed:
         place = (

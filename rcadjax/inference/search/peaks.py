@@ -13,6 +13,7 @@ from rcadjax.inference.search.state import Peak, Search
 
 MOST_MODES = 64
 VALLEY = 2.0  # a dip in the log-density that parts two modes. Moves cross a shallower one
+IMPASSABLE = 10.0  # one that a sampler with no jumps will not cross
 FLOOR = -1e30  # for a log-density, so that differences stay finite
 NEGLIGIBLE = 10.0  # in log-mass, below the heaviest
 MOST_CUT, _CUT_DRAWS = 0.25, 2048  # tolerances: the share of the mass that an order may cut off

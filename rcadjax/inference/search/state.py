@@ -62,6 +62,7 @@ class Wave(Replaceable):
     waiting: tuple[End, ...] = ()  # for a whole climb
     found: int = 0  # new maxima
     repeats: int = 0  # whole climbs that found none
+    known: int = 0  # climbs that stopped early, in the bulk of a known peak
 
 
 @dataclasses.dataclass(frozen=True)

@@ -28,6 +28,7 @@ _CLIMB_COORDINATES, _FEWEST_STARTS, _MOST_STARTS, _SHARE = 8000, 64, 2000, 0.5
 _FOR_EACH_MODE, _FOR_EACH_MAXIMUM, _MOST_FOR_MAXIMA = 8, 6, 128
 _MOST_REPEATS = 2  # whole climbs in a wave that may end at a known peak
 _MOST_SEAM_MOVES = 3
+_FEW = 3  # new maxima, which are no sign of many more
 
 
 def advance(problem: Problem, search: Search) -> Search:
@@ -174,10 +175,9 @@ def _wave(problem: Problem, search: Search, count: int) -> Search:
         count = max(1, int(problem.spare / each / 3))
         rows = scatter.most_promising(search.peaks, u, values)[:count]
         u, values = u[rows], values[rows]
-    ends = sorted(scouts.climb(problem, search, u, values), key=lambda end: not end.at_rest)
-    return search.replace(
-        wave=Wave(tuple(ends)), starts=search.starts + count, quiet=search.quiet + count
-    )
+    wave = scouts.climb(problem, search, u, values)
+    wave = wave.replace(waiting=tuple(sorted(wave.waiting, key=lambda end: not end.at_rest)))
+    return search.replace(wave=wave, starts=search.starts + count, quiet=search.quiet + count)
 
 
 def _climb_next(problem: Problem, search: Search) -> Search:
@@ -200,14 +200,29 @@ def _climb_next(problem: Problem, search: Search) -> Search:
     return search.replace(wave=wave.replace(repeats=wave.repeats + 1))
 
 
+def _is_still_finding(problem: Problem, search: Search) -> bool:
+    """Whether the last wave found a mode among several, or ended mostly at new maxima."""
+    (best, *others), wave = peaks.massive(search.peaks), search.wave
+    new_mode = len(others) >= _FEW and search.starts and not search.quiet
+    if not (new_mode or wave.found > max(wave.known + wave.repeats, _FEW)):
+        return False
+    if len(others) < peaks.MOST_MODES:
+        return True
+    # So many share one frame, and its moves find the rest if they can cross the valleys.
+    tops, heights = np.array([p.top for p in others]), np.array([p.height for p in others])
+    with problem.exploring():
+        dips = novelty.dips(problem, tops, heights, best.top + 0 * tops, [best.axes] * len(tops))
+    return bool(dips.min() >= peaks.IMPASSABLE)
+
+
 def _finish(problem: Problem, search: Search) -> Search:
     kept, objection, remark = peaks.massive(search.peaks), "", ""
-    advice = "Raise `num_starts`, narrow `bounds`, or pass an `initial_ensemble`"
-    if 3 < len(kept) <= peaks.MOST_MODES and search.starts and not search.quiet:
-        objection = f"the search had found {len(kept)} modes, and was still finding more. {advice}"
+    if _is_still_finding(problem, search):
+        objection = (
+            f"the search had found {len(search.peaks)} maxima, and was still finding more. Raise "
+            "`num_starts`, narrow `bounds`, or pass an `initial_ensemble`"
+        )
     if search.planned_for:
         remark = "`max_evaluations` allowed only a small search, which may have missed a mode"
-    elif len(kept) <= peaks.MOST_MODES and search.wave.found > _WAVE // 2:
-        remark = f"the search was still finding new maxima, so it may have missed a mode. {advice}"
     improper.check_resolution(problem, kept[0])
     return search.replace(finished=True, objection=search.objection or objection, remark=remark)

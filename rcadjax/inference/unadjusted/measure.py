@@ -7,8 +7,8 @@ Any change to the step opens a new one, so the draws come from the sampler that 
 import jax
 import numpy as np
 
-from rcadjax.inference.checks import mixing, resolution
-from rcadjax.inference.problem import errors, float64
+from rcadjax.inference.checks import audit, mixing, resolution
+from rcadjax.inference.problem import errors
 from rcadjax.inference.problem.problem import Problem, Unconverged
 from rcadjax.inference.search import follow_up
 from rcadjax.inference.unadjusted import bias as biases
@@ -150,10 +150,9 @@ def _judge(problem: Problem, now: Measuring) -> Measuring:
         return now.replace(obstacle=too_biased)
 
     x = problem.positions(now.u)
-    if (found := resolution.of_draws(problem.bounds, x)).sweeps_left:
+    if (found := resolution.of_draws(problem.bounds, x, tolerance)).sweeps_left:
         raise Unconverged(found.describe(problem.layout.names()))
-    if obstacle := float64.changed_moments(problem, x):
-        raise Unconverged(obstacle)
+    audit.check(problem, x)
     return now.with_window(earlier=None, elapsed=0.0).replace(obstacle="")
 
 

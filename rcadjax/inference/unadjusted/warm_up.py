@@ -14,15 +14,13 @@ from rcadjax.inference.unadjusted.chains import Chains
 from rcadjax.inference.unadjusted.state import Known, Measuring
 from rcadjax.results.outcome import Evidence
 
-_IMPASSABLE = 10.0  # a valley that a sampler with no jumps will not cross
-
 
 def check_passable(problem: Problem, search: Search) -> None:
     if len(kept := peaks.for_frames(problem, search)) < 2:
         return
     first, second = kept[:2]
     way = second.top[None], np.array([second.height]), first.top[None], [first.axes]
-    if novelty.dips(problem, *way)[0] >= _IMPASSABLE:
+    if novelty.dips(problem, *way)[0] >= peaks.IMPASSABLE:
         name = problem.name(np.abs((second.top - first.top) / linear.spread(first.axes)).argmax())
         raise Unconverged(
             f"the target has {len(kept)} modes, apart in {name}, and {problem.method} cannot move "

@@ -106,7 +106,8 @@ def test_loud_noise_is_refused():
         sample(noisy(3.0))
 
 
-def test_a_solver_that_gives_nan_beyond_a_limit_is_reported():
-    with pytest.warns(UserWarning, match=r"such as nan at x\[0\] = .*taken to be zero"):
-        result = sample(lambda x: quadratic(x) + 0 * jnp.sqrt(x[0]))
+def test_a_solver_that_gives_nan_beyond_a_limit_must_say_that_it_means_zero():
+    with pytest.warns(UserWarning, match=r"not converged.*NaN.* x\[0\].*return -inf"):
+        sample(lambda x: quadratic(x) + 0 * jnp.sqrt(x[0]))
+    result = sample(lambda x: jnp.where(x[0] > 0, quadratic(x), -jnp.inf))
     assert_like(result, GAUSSIAN[GAUSSIAN[:, 0] > 0])

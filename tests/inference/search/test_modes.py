@@ -4,6 +4,7 @@ import copy
 import math
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from experiments.efficiency import modes
 from rcadjax.inference.adapt import learn
 from rcadjax.inference.problem.problem import Unconverged
 from rcadjax.inference.search import ascent, peaks
-from tests.helpers import evolve, normals, quadratic, z_score
+from tests.helpers import evolve, normals, quadratic, unconverged, z_score
 
 SEEDS = range(5)
 
@@ -222,3 +223,44 @@ def test_more_modes_than_can_have_frames_share_one(monkeypatch):
     assert result.converged
     assert z_score(result.positions**2, 9).max() < 4
     assert abs(result.log_evidence - exact) < 4 * result.log_evidence_error
+
+
+def aliased(seed):
+    rng = np.random.default_rng(seed)
+    t = rng.uniform(0, 1000, 40)
+    y = 1.5 * np.sin(2 * np.pi * 1.37 * t + 1) + 0.5 * rng.standard_normal(40)
+
+    def logdensity(x):
+        phase = 2 * np.pi * x[2] * t
+        misfit = y - x[0] * jnp.sin(phase) - x[1] * jnp.cos(phase)
+        return quadratic(misfit / 0.5) + quadratic(x[:2] / 2)
+
+    return logdensity, np.array([0, 0, 1.0]), [(None, None), (None, None), (0.01, 5)]
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore:`sample` has not converged")
+@pytest.mark.parametrize("key", range(6))
+def test_no_run_converges_at_an_alias(key):
+    logdensity, start, bounds = aliased(0)
+    try:
+        result = rcadjax.sample(key, logdensity, start, bounds=bounds, progress=False)
+    except ValueError as error:
+        assert "noisy" in str(error)  # as the ripples look to a climb that has stepped over them
+    else:
+        assert not result.converged or abs(np.median(result.positions[:, 2]) - 1.37) < 1e-3
+
+
+@pytest.mark.study
+def test_nor_does_a_fit():
+    logdensity, start, bounds = aliased(10)
+    keys = jax.random.split(jax.random.key(0), 48)
+    fits = jax.jit(jax.vmap(lambda key: rcadjax.fit(key, logdensity, start, bounds=bounds)))(keys)
+    assert (abs(np.median(fits.positions[fits.converged, :, 2], axis=1) - 1.37) < 1e-3).all()
+
+
+def test_a_search_that_ends_on_new_maxima_has_not_converged():
+    def comb(x):
+        return 30 * np.cos(2 * np.pi * x) - 3 * abs(x - 0.2)
+
+    unconverged("still finding", rcadjax.host(comb, True), 0.0, bounds=(-50, 50), num_starts=17)

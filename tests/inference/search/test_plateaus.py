@@ -6,7 +6,7 @@ import pytest
 import rcadjax
 from rcadjax.frames import axes as linear
 from rcadjax.inference.adapt import begin
-from rcadjax.inference.search import novelty, peaks
+from rcadjax.inference.search import novelty, peaks, plateaus
 
 SEEDS = range(3)
 
@@ -82,3 +82,9 @@ def test_another_peak_on_a_known_plateau_is_new(search):
     u = problem.bounds.unconstrain(np.array([place, -place]), np)
     assert len(peaks.massive(found.peaks)) == 2
     assert novelty.is_new(problem, found, u, problem.evaluate(u)).tolist() == [True, False]
+
+
+def test_a_point_within_an_sd_of_a_plateaus_centre(search):
+    """Such as a second, lower maximum. The way from it to that centre has no stations."""
+    problem, found = search(0, log_normal, np.zeros(2))
+    assert not plateaus._has_shoulder(problem, found, found.peaks[0].centre + 0.1)
