@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rcadjax.density.tracing import Traced
 from rcadjax.frames import flow
 from rcadjax.inference import report
 from rcadjax.inference.adapt import kernel, refit
@@ -18,6 +19,7 @@ from rcadjax.inference.search import effort
 from rcadjax.inference.search.state import Search, Way
 from rcadjax.kernels.moves import LADDER
 from rcadjax.results.outcome import Outcome
+from rcadjax.storage import marks
 from rcadjax.storage.checkpoint import Saved, Store, another_run, digest
 from rcadjax.storage.records import from_record, to_record
 from rcadjax.storage.schedule import Schedule
@@ -150,6 +152,8 @@ class Checkpoint:
         self._problem, self._store = problem, store
         self._saved: tuple[int, bool] | None = None
         self._schedule, self._settings = Schedule(), {} if store is None else _settings(problem)
+        traced = getattr(problem.density, "function", None)
+        self._mark = marks.mark(traced) if store and isinstance(traced, Traced) else None
 
     def resume(self, limit: float) -> tuple[Run, Outcome | None]:
         problem, saved = self._problem, None if self._store is None else self._store.latest()
@@ -167,9 +171,7 @@ class Checkpoint:
         first_seams = problem.bounds.seams
         problem.rebound(seams=run.seams or first_seams)
         with np.errstate(all="ignore"):
-            differences = differences or list(filter(None, [witnesses.difference(problem, run)]))
-        if not differences and (aux := saved.settings.get("aux")) and aux != (_aux(problem) or aux):
-            differences = ["the names or shapes in `aux`"]
+            differences = differences or list(filter(None, [self._difference(saved, run)]))
         if differences:
             raise another_run(differences)
         self._saved = run.tick, outcome is not None
@@ -188,6 +190,18 @@ class Checkpoint:
         self._store.claim()
         return _with_outputs(problem, run), outcome
 
+    def _difference(self, saved: Saved, run: Run) -> str:
+        """Saved values show most changes, and say by how much. A JAX model's trace shows any."""
+        if found := witnesses.difference(self._problem, run):
+            return found
+        if (aux := saved.settings.get("aux")) and aux != (_aux(self._problem) or aux):
+            return "the names or shapes in `aux`"
+        if found := witnesses.changed_aux(self._problem, run):
+            return found
+        then = saved.run.get("mark")
+        changed = then and self._mark and marks.differ(then, self._mark)
+        return "logdensity (its operations, its data or its `aux`)" if changed else ""
+
     def offer(self, run: Run) -> None:
         """Save if that is due. The draws never depend on this."""
         if self._schedule.is_due(run.stage):
@@ -201,5 +215,6 @@ class Checkpoint:
             interim = None if outcome else report.so_far(self._problem, run)
             settings = self._settings | {"aux": _aux(self._problem)}
             settings["scarcity"] = self._problem.scarcity
-            self._store.save(Saved(settings, *to_record((run, outcome, interim), SCHEMA)))
+            record, *reports = to_record((run, outcome, interim), SCHEMA)
+            self._store.save(Saved(settings, record | {"mark": self._mark}, *reports))
         self._saved = mark

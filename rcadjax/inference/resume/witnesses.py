@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.density.host.audits import is_valid
@@ -19,6 +20,7 @@ _SHARE, _FEWEST, _MOST = 0.008, 32, 1024  # of the run's evaluations are made ag
 _REPEATS = 8  # after which a point that stays invalid has not failed by chance
 _FAILURES = 12  # that chance would have brought, had the old ones been by chance
 _ODD_ONES = 2  # far points at which a solver may fail on one machine and not on another
+_FAR = 0.05  # of a far point's depth below the draws, by which a solver may differ there
 _NO_MASS = 10.0  # in the log-density, below the lowest draw
 
 
@@ -123,6 +125,50 @@ def _reshaped(problem: Problem, run: Run, then: Point, now: np.ndarray) -> str:
     return _changed(then, now, np.abs(change).argmax()) * is_plain(max(noise, lines.max()))
 
 
+def _changed_far_away(problem: Problem, run: Run, then: Point, floor: float) -> str:
+    """A new mode or a heavier tail, at points that the searches tried."""
+    now, depth = _evaluate(problem, then.x), np.maximum(floor - then.values, 0)
+    excess = np.abs(now - then.values) - (1 + 10 * run.state.search.noise + _FAR * depth)
+    if len(rows := np.flatnonzero(is_valid(now) & (excess > 0))):  # it may be noisier out there
+        again = _evaluate(problem, then.x[rows].repeat(_REPEATS, 0)).reshape(len(rows), -1)
+        rows = rows[excess[rows] > 5 * np.ptp(np.where(is_valid(again), again, now[rows, None]), 1)]
+    if (now[rows] > floor).any() or len(rows) > _ODD_ONES:
+        return _changed(then, now, rows[excess[rows].argmax()])
+    return ""
+
+
+def _apart(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The distance between each pair of entries. NaN is equal to NaN, and far from all else."""
+    if first.dtype.kind in "SUMm" or second.dtype.kind in "SUMm":
+        return (first != second).astype(float)
+    first, second = first.astype(complex), second.astype(complex)
+    same = (first == second) | (np.isnan(first) & np.isnan(second))
+    return np.where(same, 0, np.nan_to_num(np.abs(first - second), nan=np.inf, posinf=np.inf))
+
+
+def changed_aux(problem: Problem, run: Run) -> str:
+    """Say so if `aux` differs at saved draws or particles, by more than from call to call."""
+    kept = (run.draws[0], run.kept[0]) if run.kept else None
+    if kept is None and isinstance(run.state, Learning):
+        kept = np.asarray(run.state.particles.x), run.state.outputs
+    if kept is None or not kept[1].aux or not is_valid(kept[1].values).any():
+        return ""
+    rows = np.flatnonzero(is_valid(kept[1].values))[:_FEWEST]
+    first, second = (problem.evaluate_outputs(kept[0][rows]) for _ in range(2))
+    valid = is_valid(first.values) & is_valid(second.values)
+    for leaves in zip(kept[1].select(rows).aux, first.aux, second.aux, strict=False):
+        then, now, again = (leaf[valid] for leaf in leaves)
+        gaps, noise = _apart(then, now), _apart(now, again)
+        spread = np.median(_apart(then, np.roll(then, 1, 0)), 0)
+        slack = problem.tolerance / 4 * np.where(np.isfinite(spread), spread, 0)
+        if jnp.issubdtype(then.dtype, np.inexact):
+            slack = slack + 4 * float(jnp.finfo(then.dtype).eps) * _apart(then, np.zeros_like(then))
+        plain = ~(gaps <= np.nan_to_num(slack)) & (noise.max(0) == 0)
+        if plain.any() or (np.median(gaps - slack, 0) > 5 * noise.max(0)).any():
+            return "the values in `aux`"
+    return ""
+
+
 def difference(problem: Problem, run: Run) -> str:
     """Describe a change that matters, if there is one. These evaluations are not counted."""
     if (valid := _valid_points(problem, run)) is None:
@@ -142,4 +188,7 @@ def difference(problem: Problem, run: Run) -> str:
         found = _reshaped(problem, run, then.rows(both), now[both])
     if not found and walls is not None:
         found = _opened(problem, run, walls, then.values.min() - _NO_MASS)
+    if not found and (far := run.seen.far) is not None:
+        far = far.rows(problem.rng().permutation(len(far.x))[:count])
+        found = _changed_far_away(problem, run, far, then.values.min() - _NO_MASS)
     return found

@@ -65,8 +65,8 @@ def test_a_million_rows_in_float32(tmp_path):
     first = go(tmp_path, mean_of(data), **options)
     assert first.converged
     assert_refused(tmp_path, mean_of(data + np.float32(0.0005)), **options)
-    # Another machine may sum in another order.
-    assert_same(go(tmp_path, mean_of(data[::-1]), **options), first)
+    # Another machine may round the data otherwise as it computes them.
+    assert_same(go(tmp_path, mean_of(np.nextafter(data, 1)), **options), first)
 
 
 def noisy(size, rng, shift=0.0, failing=0.0):
@@ -89,10 +89,10 @@ def test_a_model_with_chance_in_it_resumes_until_it_changes(size, failing, tmp_p
 
 
 @pytest.mark.slow
-def test_knowing_the_model_costs_a_hundredth(tmp_path):
+def test_knowing_the_model_costs_a_fiftieth(tmp_path):
     first, model = go(tmp_path, walled(5)), walled(5)
     go(tmp_path, model)
-    assert 0 < model.num_evaluations <= first.num_evaluations / 100
+    assert 0 < model.num_evaluations <= first.num_evaluations / 50
 
 
 @pytest.mark.slow
