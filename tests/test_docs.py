@@ -10,7 +10,9 @@ import shutil
 import subprocess
 import sys
 
+import jax
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import rcadjax
@@ -61,6 +63,14 @@ def test_examples_run(page, tmp_path, monkeypatch):
                 exec(compile(ast.Module([statement], []), str(page), "exec"), namespace)
         assert getattr(namespace.get("result"), "converged", True)
     plt.close("all")
+
+
+@pytest.mark.slow
+def test_the_readmes_pipeline_gives_each_data_set_its_own_noise():
+    means = []
+    code = next(example for example in examples(PAGES[0]) if "vmap" in example)
+    exec(code, {"jax": jax, "jnp": jax.numpy, "rcadjax": rcadjax, "print": means.append})
+    assert np.ptp(means[0] - np.array([-1, 0, 3])) > 1e-3
 
 
 def call(*command, **options):
