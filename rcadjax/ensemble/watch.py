@@ -51,7 +51,7 @@ class Watcher:
         values, witness = _evaluate(kernel, x)
         action = stability.action(kernel, x - first.position, first.step, state.step)
         climb, allowed = values - self.origin, stability.allowance(kernel, self.origin, state.step)
-        thrown = ~(jnp.isfinite(climb) & (action - climb <= allowed))
+        thrown = stability.is_thrown(action - climb, allowed)
         # A start on a steep core can pay for any distance, but the second half must pay its own.
         straight = state.step - first.step >= math.ceil(_SWEEPS * kernel.period)
         allowed = stability.allowance(kernel, values, state.step)

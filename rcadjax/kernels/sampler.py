@@ -131,6 +131,7 @@ def _step(sampler: Sampler, key: Array, state: State) -> tuple[State, Info]:
     state, flux = kernel.advance(before, key, kernel.draw(Stream(key, before.step)))
     if (watch := before.watch) is not None:  # by the value that the step has seen, at no cost
         climb = watch.climb + jax.lax.stop_gradient(state.level - before.level)
-        thrown = climb < -stability.allowance(kernel, state.level - climb, state.step)
+        allowed = stability.allowance(kernel, state.level - climb, state.step)
+        thrown = stability.is_thrown(-climb, allowed)
         state = state._replace(watch=watch._replace(climb=climb).marked(thrown, Fault.THROWN))
     return kernel.leave(state), Info(flux, has_diverged(state))

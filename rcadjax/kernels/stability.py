@@ -6,13 +6,17 @@ of the volume that it can have reached. An unstable step breaks the sum of the t
 f grow, or it flings a particle far across a flat region.
 """
 
+import math
+
 import jax.numpy as jnp
 
 from rcadjax.base import Array
 from rcadjax.kernels.langevin import Kernel
 
-# In the log-density. RCAD's stable steps have heavier tails than the target, and this clears them.
-_CHANCE = 100.0
+_CHANCE = 100.0  # in the log-density
+# A stable step of RCAD has tails that fall as a power, so it takes a rare particle past its
+# allowance. An unstable one takes at least so many and this share, or one so many times as far.
+_CROWD, _CROWD_SHARE, _ALONE = 3, 0.003, 30.0
 _UNOPPOSED = 16.0
 _SLACK = 8  # in the squared distance, for the noise and for a finite step
 
@@ -27,6 +31,13 @@ def allowance(kernel: Kernel, origin: Array, step: Array) -> Array:
     # With no memory, noise alone moves a coordinate between its visits, uphill as often as down.
     # Far from the mode, the slope is about the square root of f.
     return most + _UNOPPOSED * jnp.sqrt(jnp.abs(origin))
+
+
+def is_thrown(excess: Array, allowed: Array) -> Array:
+    """For one particle, or for each of a block, from its rise in f plus its `action`."""
+    beyond = jnp.isfinite(excess) & (excess > allowed)
+    crowd = beyond.sum() >= max(_CROWD, math.ceil(_CROWD_SHARE * excess.size))
+    return (beyond & crowd) | ~(jnp.isfinite(excess) & (excess <= _ALONE * allowed))
 
 
 def action(kernel: Kernel, moved: Array, first: Array, last: Array) -> Array:
