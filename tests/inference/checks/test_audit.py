@@ -65,10 +65,12 @@ NIGHT = 2459000 + 0.4 * np.random.default_rng(0).random(60)
 
 
 def short_period():
-    times = 59000 + 100 * np.random.default_rng(0).random(200)
-    flux = np.sin(2 * np.pi * times / 0.02) + 0.15 * np.random.default_rng(1).standard_normal(200)
-    rounded = jnp.asarray(times)
-    return lambda x: quadratic((flux - x[0] - x[1] * jnp.sin(100 * np.pi * rounded)) / 0.15)
+    days = 400 * np.random.default_rng(0).random(200)
+    flux = np.sin(100 * np.pi * days) + 0.15 * np.random.default_rng(1).standard_normal(200)
+    rounded = jnp.asarray(59000 + days)
+    return lambda x: quadratic(
+        (flux - x[0] - x[1] * jnp.sin(100 * np.pi * (rounded - 59000))) / 0.15
+    )
 
 
 def with_a_float32_carry():

@@ -261,6 +261,6 @@ def test_nor_does_a_fit():
 
 def test_a_search_that_ends_on_new_maxima_has_not_converged():
     def comb(x):
-        return 30 * np.cos(2 * np.pi * x) - 3 * abs(x - 0.2)
+        return 30 * np.cos(2 * np.pi * x) - 12 * abs(x - 0.2)
 
     unconverged("still finding", rcadjax.host(comb, True), 0.0, bounds=(-50, 50), num_starts=17)
