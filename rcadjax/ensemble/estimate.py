@@ -22,9 +22,9 @@ from rcadjax.ensemble.blocks import map_blocks
 from rcadjax.ensemble.devices import capacity, check_fits, check_runs, choose_mesh, num_devices
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.loop import Advance
+from rcadjax.ensemble.monitor import Checks
 from rcadjax.ensemble.plan import Plan, even_size, make_plan, sweeps
 from rcadjax.ensemble.run import check_sampler, check_size, particle_bytes
-from rcadjax.ensemble.watch import Checks
 from rcadjax.kernels.random import Purpose, derive_keys, key_words
 from rcadjax.kernels.sampler import Sampler
 from rcadjax.kernels.state import State, refuse
@@ -105,10 +105,10 @@ class Job:
             capacity(mesh),
             "Use a device with more memory.",
         )
-        watcher = as_function(observe, "observe").trace(
+        observer = as_function(observe, "observe").trace(
             layout.example(), name="observe", first=True
         )
-        batch = Batch(sampler, draw, watcher, root, np.int32(0), np.int32(count), layout)
+        batch = Batch(sampler, draw, observer, root, np.int32(0), np.int32(count), layout)
         plan = make_plan(cost, layout, mesh, count, sweeps(sampler, layout, num_steps))
         return cls(batch, example, plan, count, num_steps)
 
@@ -142,8 +142,8 @@ class Job:
                 steps = min(stride, self.num_steps - now.step)
                 task = self._advance(now.step, steps, now.size)
                 state, diverged = self._call(task, now.keys, (now.state, now.diverged), now.size)
-                if state.watch is not None:
-                    refuse(int(_worst(state.watch.fault)))
+                if state.health is not None:
+                    refuse(int(_worst(state.health.fault)))
                 now = now._replace(step=now.step + steps, state=state, diverged=diverged)
                 progress = Progress(first, tally, now)
             else:

@@ -10,7 +10,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh
 from rcadjax.ensemble.devices import AnyMesh
 from rcadjax.ensemble.estimate import Estimate
 from rcadjax.ensemble.particles import Ensemble
-from rcadjax.kernels.state import Info, State, Watch
+from rcadjax.kernels.state import Health, Info, State
 
 
 def _describe(mesh: AnyMesh) -> dict[str, Any]:
@@ -41,7 +41,7 @@ def _read(stored: bytes) -> tuple[Any, ...]:
 
 def register(*plain: type) -> None:
     """Our own types, and these `node` classes, which have no static fields."""
-    for kind in (State, Watch, Info, Estimate):
+    for kind in (State, Health, Info, Estimate):
         jax.export.register_namedtuple_serialization(
             kind, serialized_name=f"rcadjax.{kind.__name__}"
         )

@@ -11,15 +11,16 @@ from rcadjax import loops
 from rcadjax.base import AnyArray, Array, PyTree, node, static
 from rcadjax.density.positions import Layout
 from rcadjax.density.tracing import Traced
-from rcadjax.ensemble import fused, moments, watch
+from rcadjax.ensemble import fused, moments
 from rcadjax.ensemble.backends import Backend
 from rcadjax.ensemble.blocks import Block
+from rcadjax.ensemble.monitor import Checks, Monitor, begin_checks
 from rcadjax.ensemble.plan import even_size
 from rcadjax.kernels.langevin import Kernel
 from rcadjax.kernels.noise import Gaussian
 from rcadjax.kernels.random import StagedStream, Stream
 from rcadjax.kernels.sampler import Sampler
-from rcadjax.kernels.state import PARTICLE_AXES, Fault, State, Watch, has_diverged, void_if_overrun
+from rcadjax.kernels.state import PARTICLE_AXES, Fault, Health, State, has_diverged, void_if_overrun
 
 # Every particle is evaluated, to see if it was thrown, after so many steps or else a whole sweep.
 _BETWEEN_REVIEWS = 256
@@ -113,7 +114,7 @@ class Advance:
     sampler: Sampler
     observe: Traced | None
     step: AnyArray
-    checks: watch.Checks
+    checks: Checks
     layout: Layout = static()
     num_steps: int = static()
     every: int = static()
@@ -125,50 +126,50 @@ class Advance:
             keys = keys_by_row(keys, self.first_row + block.numbers)
         state, diverged = block.rows
         state = over_particles(kernel.enter, state._replace(step=self.step))
-        state, watcher = void_if_overrun(state, self.num_steps), None
-        if state.watch is not None and self.num_steps:
-            watcher, state = watch.begin(kernel, self.checks, state)
-        state, trace = self._loop(kernel, watcher, block, state, keys)
-        if watcher is not None:
-            found = watcher.finish(state, keys, block.numbers[0] == 0)
-            state, spoiled = state._replace(watch=found), (found.fault > int(Fault.THROWN)).any()
+        state, monitor = void_if_overrun(state, self.num_steps), None
+        if state.health is not None and self.num_steps:
+            monitor, state = begin_checks(kernel, self.checks, state)
+        state, trace = self._loop(kernel, monitor, block, state, keys)
+        if monitor is not None:
+            found = monitor.finish(state, keys, block.numbers[0] == 0)
+            state, spoiled = state._replace(health=found), (found.fault > int(Fault.THROWN)).any()
             trace = jax.tree.map(lambda total: jnp.where(spoiled, jnp.nan, total), trace)
         trace = jax.tree.map(lambda total: moments.from_sum(total, block.valid), trace)
         diverged = diverged | has_diverged(state)
         return (without_step(over_particles(kernel.leave, state)), diverged), trace
 
     def _loop(
-        self, kernel: Kernel, watcher: watch.Watcher | None, block: Block, state: State, keys: Array
+        self, kernel: Kernel, monitor: Monitor | None, block: Block, state: State, keys: Array
     ) -> tuple[State, PyTree]:
-        """All the steps, and the sums of the observations. The steps never carry the watch."""
+        """All the steps, and the sums of the observations. The steps never carry `health`."""
         count, observe, backend = len(block.valid), self.observe, block.backend
-        reviews, every = watcher is not None and not self.checks.costly, self.every
+        reviews, every = monitor is not None and not self.checks.costly, self.every
         between = max(_BETWEEN_REVIEWS, int(kernel.period))
         if observe is None:
             every = even_size(self.num_steps, between) if reviews else self.num_steps or 1
         length, remaining = divmod(self.num_steps, every)
-        seen, tile = state.watch, backend.tile_for(count, self.layout.size)
-        state, keys = _tiled((state._replace(watch=None), keys), tile)
+        seen, tile = state.health, backend.tile_for(count, self.layout.size)
+        state, keys = _tiled((state._replace(health=None), keys), tile)
 
-        def reviewed(state: State, seen: Watch | None, due: AnyArray) -> State:
-            state = _untiled(state, count)._replace(watch=seen)
-            if watcher is None:
+        def reviewed(state: State, seen: Health | None, due: AnyArray) -> State:
+            state = _untiled(state, count)._replace(health=seen)
+            if monitor is None:
                 return state
-            return state._replace(watch=loops.cond(due, watcher.review, lambda s: s.watch, state))
+            return state._replace(health=loops.cond(due, monitor.review, lambda s: s.health, state))
 
-        def stretch(carry: tuple[State, Watch | None], number: Array) -> tuple[PyTree, PyTree]:
+        def stretch(carry: tuple[State, Health | None], number: Array) -> tuple[PyTree, PyTree]:
             state = take_steps(kernel, keys, carry[0], every, backend)
             due = (number == length) & (not remaining) & self.checks.at_end
             due |= (number % max(1, between // every) == 0) & reviews
             now = reviewed(state, carry[1], due)
             values = None if observe is None else observations(kernel, observe, now)
             sums = jax.tree.map(lambda leaf: moments.block_sum(leaf, block.valid), values)
-            return (state, now.watch), sums
+            return (state, now.health), sums
 
         numbers = jnp.arange(1, length + 1, dtype=jnp.int32)
         (state, seen), sums = loops.scan(stretch, (state, seen), numbers)
         if not remaining:
-            return _untiled(state, count)._replace(watch=seen), sums
+            return _untiled(state, count)._replace(health=seen), sums
         state = take_steps(kernel, keys, state, remaining, backend)
         return reviewed(state, seen, self.checks.at_end), sums
 

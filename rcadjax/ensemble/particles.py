@@ -22,7 +22,7 @@ from rcadjax.ensemble.devices import (
     padded,
 )
 from rcadjax.ensemble.loop import without_step
-from rcadjax.kernels.state import State, Watch
+from rcadjax.kernels.state import Health, State
 
 
 @node
@@ -117,7 +117,7 @@ def _restore(rows: PyTree, step: np.ndarray, most_devices: int) -> Ensemble:
                 "This ensemble is in float64. Before loading it, call "
                 'jax.config.update("jax_enable_x64", True).'
             )
-    if (state := rows[0]).watch is None and state.whitened is None:  # stored before it had one
-        rows = state._replace(watch=Watch.of(state.level * np.nan)), *rows[1:]
+    if (state := rows[0]).health is None and state.whitened is None:  # stored before it had one
+        rows = state._replace(health=Health.of(state.level * np.nan)), *rows[1:]
     state, keys, split = jax.tree.map(lambda leaf: distribute(leaf, leaf.dtype, mesh), rows)
     return Ensemble(state._replace(step=jnp.asarray(step)), keys, split, flags.shape[-1], mesh)

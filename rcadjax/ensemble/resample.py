@@ -55,8 +55,8 @@ def _take(root: Array, rows: PyTree, indices: Array, count: int, mesh: AnyMesh |
     indices = replicated(indices).astype(jnp.int32)
     inside = (indices >= -count) & (indices < count)
     state, old, flags = jax.tree.map(lambda leaf: replicated(leaf)[indices % count], rows)
-    watch, state = state.watch, state._replace(watch=None)
-    state = jax.tree.map(lambda a: where_rows(inside, a, jnp.nan), state)._replace(watch=watch)
+    health, state = state.health, state._replace(health=None)
+    state = jax.tree.map(lambda a: where_rows(inside, a, jnp.nan), state)._replace(health=health)
     # The old key enters too, so that shards and ensembles that share `rng_key` get other keys.
     new = derive_keys(root, jnp.arange(len(indices)), Purpose.RESAMPLE)
     keys = jnp.stack(threefry((old[:, 0], old[:, 1]), (new[:, 0], new[:, 1])), axis=-1)

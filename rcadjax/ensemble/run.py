@@ -37,9 +37,9 @@ from rcadjax.ensemble.devices import (
 )
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.loop import Advance, keys_by_row, over_particles, without_step
+from rcadjax.ensemble.monitor import Checks, probed
 from rcadjax.ensemble.particles import Ensemble, check_ensemble
 from rcadjax.ensemble.plan import make_plan, sweeps
-from rcadjax.ensemble.watch import Checks, probed
 from rcadjax.kernels.dynamics import Underdamped
 from rcadjax.kernels.langevin import Kernel
 from rcadjax.kernels.random import Purpose, derive_keys, key_words
@@ -47,8 +47,8 @@ from rcadjax.kernels.sampler import Sampler
 from rcadjax.kernels.state import (
     PARTICLE_AXES,
     Fault,
+    Health,
     State,
-    Watch,
     check_steps_left,
     has_diverged,
     refuse,
@@ -75,7 +75,7 @@ class Start:
         kernel = self.sampler.kernel(self.layout)
         state, diverged = start_particles(kernel, block.inputs, keys)
         if self.costly:
-            state = state._replace(watch=probed(kernel, over_particles(kernel.enter, state), keys))
+            state = state._replace(health=probed(kernel, over_particles(kernel.enter, state), keys))
         stored = keys_by_row(keys, block.numbers)
         return (without_step(state)._replace(position=None), stored, diverged), None
 
@@ -211,23 +211,23 @@ def run(
         room,
         "Pass `donate=True` to run in place, or use rcadjax.estimate.",
     )
-    sampler, watcher = sampler.bound(layout), None
+    sampler, observer = sampler.bound(layout), None
     if observe is not None:
-        watcher = as_function(observe, "observe").trace(layout.example(), name="observe")
-        needed = held + 3 * (num_steps // every) * watcher.result_size * layout.dtype.itemsize
+        observer = as_function(observe, "observe").trace(layout.example(), name="observe")
+        needed = held + 3 * (num_steps // every) * observer.result_size * layout.dtype.itemsize
         check_fits("The trace", needed, room, "Raise `every`, or `observe` less.")
     cost = footprint(sampler.density, sampler.frame, layout)
     plan = make_plan(cost, layout, mesh, count, sweeps(sampler, layout, num_steps))
     checks, first_row = Checks(count, cost.calls_back, True), _first_row(ensemble, count)
-    task = Advance(sampler, watcher, state.step, checks, layout, num_steps, every, first_row)
-    rows = (without_step(_watched(sampler, state)), ensemble.flags)
+    task = Advance(sampler, observer, state.step, checks, layout, num_steps, every, first_row)
+    rows = (without_step(_with_health(sampler, state)), ensemble.flags)
     if donate:
         rows = _unaliased(rows)
     with reporting_failures(sampler.density):
         (new, flags), sums = map_blocks(task, ensemble.keys, rows, count, plan, donate)
     new = new._replace(step=_later(state.step, num_steps))
     trace = None if sums is None else moments.means(sums)
-    faults = None if new.watch is None else new.watch.fault
+    faults = None if new.health is None else new.health.fault
     if is_eager(flags):
         diverged, fault = jax.device_get(_trouble(flags, faults, count))
         refuse(int(fault))
@@ -244,11 +244,11 @@ def _first_row(ensemble: Ensemble, count: int) -> Array | np.int32:
     return jax.lax.axis_index(axes) % (ensemble.num_particles // count) * count
 
 
-def _watched(sampler: Sampler, state: State) -> State:
-    """A state that was stored before it had a watch, or made by an exact sampler, gets one."""
+def _with_health(sampler: Sampler, state: State) -> State:
+    """A state that was stored before it had a `health`, or made by an exact sampler, gets one."""
     if sampler.metropolis is not None:
-        return state._replace(watch=None)
-    return state._replace(watch=state.watch or Watch.of(state.level * jnp.nan))
+        return state._replace(health=None)
+    return state._replace(health=state.health or Health.of(state.level * jnp.nan))
 
 
 @jax.jit(static_argnums=2)

@@ -12,7 +12,7 @@ from rcadjax.kernels.dynamics import Dynamics, Hamiltonian
 from rcadjax.kernels.estimators.base import Flux
 from rcadjax.kernels.factors import Factors
 from rcadjax.kernels.random import Purpose, Stream
-from rcadjax.kernels.state import State, Watch
+from rcadjax.kernels.state import Health, State
 
 
 class Kernel:
@@ -75,8 +75,10 @@ class Kernel:
         elif velocity is not None and key is not None:
             velocity = velocity * Stream(key, step).normals(Purpose.VELOCITY, z.size, z.dtype)
         state = State(z, velocity, None, self.value(z), step)
-        watch = Watch.of(jax.lax.stop_gradient(state.level - self.surrogate_value(z)))
-        return state._replace(memory=sampler.estimator.init(self.oracle(state, None)), watch=watch)
+        health = Health.of(jax.lax.stop_gradient(state.level - self.surrogate_value(z)))
+        return state._replace(
+            memory=sampler.estimator.init(self.oracle(state, None)), health=health
+        )
 
     def enter(self, state: State) -> State:
         flat = self.layout.flatten(state.position) if state.whitened is None else state.whitened

@@ -41,8 +41,8 @@ class Sampler(Factors):
         bound, key = self.bound(layout, first=True), None if rng_key is None else key_words(rng_key)
         with reporting_failures(self.density):
             state, loud = self._finish(_init(bound, position, key))
-            if is_eager(state) and state.watch is not None:
-                refuse(int(_probe(bound, state) if loud else state.watch.fault))
+            if is_eager(state) and state.health is not None:
+                refuse(int(_probe(bound, state) if loud else state.health.fault))
         return state
 
     def step(self, rng_key: Key, state: State) -> tuple[State, Info]:
@@ -93,7 +93,7 @@ class Sampler(Factors):
         return jax.block_until_ready(result) if waits else result
 
     def _check_fd_step(self, layout: Layout) -> None:
-        """Refuse one that would be lost to rounding even where the log-density is zero."""
+        """Refuse one that would be lost to rounding even one sd from a peak of height zero."""
         settings = jax.tree.leaves((self.step_size, self.fd_step, self.dynamics))
         known = not (any(map(is_traced, settings)) or loops.manual_axes())
         if self.fd_step is None or self.metropolis is not None or not known:
@@ -101,7 +101,7 @@ class Sampler(Factors):
         with jax.ensure_compile_time_eval():
             length = self.kernel(layout).length(jnp.zeros((), jnp.int32))
             eps = np.finfo(float if isinstance(self.density, HostDensity) else layout.dtype).eps
-            if not is_traced(length) and smoothness.is_loud(eps, self.fd_step, length):
+            if not is_traced(length) and smoothness.is_loud(1.5 * eps, self.fd_step, length):
                 refuse(Fault.LOST_DIFFERENCE)
 
 
@@ -109,12 +109,12 @@ class Sampler(Factors):
 def _init(sampler: Sampler, position: PyTree, key: Array | None) -> tuple[State, Array | bool]:
     """Beside the state comes whether its value is so large that it calls for a `_probe`."""
     kernel = sampler.kernel(sampler.layout(position))
-    if (state := kernel.start(position, key)).watch is None:
+    if (state := kernel.start(position, key)).health is None:
         return state, False
     lost = smoothness.loses_steps(kernel, kernel.enter(state).position)
     error = sampler.density.resolution(state.level)
     loud = smoothness.is_loud(error, *smoothness.widths(kernel, error, state.step))
-    return state._replace(watch=state.watch.marked(lost, Fault.LOST_STEP)), loud & ~lost
+    return state._replace(health=state.health.marked(lost, Fault.LOST_STEP)), loud & ~lost
 
 
 @compiled.jit
@@ -129,9 +129,9 @@ def _step(sampler: Sampler, key: Array, state: State) -> tuple[State, Info]:
     kernel = sampler.kernel(sampler.layout(state.position))
     before = void_if_overrun(kernel.enter(state), 1)
     state, flux = kernel.advance(before, key, kernel.draw(Stream(key, before.step)))
-    if (watch := before.watch) is not None:  # by the value that the step has seen, at no cost
-        climb = watch.climb + jax.lax.stop_gradient(state.level - before.level)
-        allowed = stability.allowance(kernel, state.level - climb, state.step)
-        thrown = stability.is_thrown(-climb, allowed)
-        state = state._replace(watch=watch._replace(climb=climb).marked(thrown, Fault.THROWN))
+    if (health := before.health) is not None:  # by the value that the step has seen, at no cost
+        gain = health.gain + jax.lax.stop_gradient(state.level - before.level)
+        allowed = stability.allowance(kernel, state.level - gain, state.step)
+        thrown = stability.is_thrown(-gain, allowed)
+        state = state._replace(health=health._replace(gain=gain).marked(thrown, Fault.THROWN))
     return kernel.leave(state), Info(flux, has_diverged(state))

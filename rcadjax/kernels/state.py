@@ -37,18 +37,18 @@ _REFUSALS = {
 }
 
 
-class Watch(NamedTuple):
+class Health(NamedTuple):
     """What the checks keep of a particle between calls."""
 
-    witness: Array  # the log-density at its position, less the surrogate's; NaN if unknown
-    climb: Array  # the log-density that it has gained since `init`
+    residual: Array  # the log-density at its position, less the surrogate's; NaN if unknown
+    gain: Array  # the log-density that it has gained since `init`
     fault: Array
 
     @classmethod
-    def of(cls, witness: Array) -> "Watch":
-        return cls(witness, jnp.zeros_like(witness), jnp.zeros_like(witness, np.int8))
+    def of(cls, residual: Array) -> "Health":
+        return cls(residual, jnp.zeros_like(residual), jnp.zeros_like(residual, np.int8))
 
-    def marked(self, found: Array, fault: Fault | Array) -> "Watch":
+    def marked(self, found: Array, fault: Fault | Array) -> "Health":
         """With this fault where it is `found`, unless there is a worse one already."""
         new = jnp.where(found, jnp.asarray(fault, np.int8), np.int8(Fault.NONE))
         return self._replace(fault=jnp.maximum(self.fault, new))
@@ -63,7 +63,7 @@ class State(NamedTuple):
     level: Array  # the log-density near the last position, which sizes the default `fd_step`
     step: Array
     whitened: Array | None = None  # the position that a sampler tuned by `sample` moves
-    watch: Watch | None = None  # a Metropolis test needs none
+    health: Health | None = None  # a Metropolis test needs none
 
 
 # Particles share their step count, so a branch on it stays a branch under vmap.
@@ -95,7 +95,7 @@ def has_diverged(state: State) -> Array:
     sound = jnp.isfinite(state.position).all(-1) & jnp.isfinite(state.level)
     if state.memory is not None:
         sound &= jnp.isfinite(state.memory).all(-1)
-    return ~sound if state.watch is None else ~sound | (state.watch.fault > 0)
+    return ~sound if state.health is None else ~sound | (state.health.fault > 0)
 
 
 def refuse(fault: int) -> None:

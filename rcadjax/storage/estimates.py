@@ -19,7 +19,7 @@ from rcadjax.ensemble.estimate import Job, Progress, UnderWay
 from rcadjax.ensemble.plan import quick_jit
 from rcadjax.kernels import coordinates, dynamics, noise
 from rcadjax.kernels.estimators import base, full, rcad, rcd, spsa, svrg
-from rcadjax.kernels.state import State, Watch
+from rcadjax.kernels.state import Health, State
 from rcadjax.storage import marks
 from rcadjax.storage.checkpoint import Saved, Store, another_run
 from rcadjax.storage.records import Kind, Record, from_record, to_record
@@ -31,8 +31,8 @@ _SCHEMA = {
     "moments": Kind(moments.Moments, "count total deviations"),
     "sum": Kind(moments.Sum, "high low"),
     "batch": Kind(UnderWay, "size step keys state diverged"),
-    "state": Kind(State, "position velocity memory level step whitened watch"),
-    "watch": Kind(Watch, "witness climb fault"),
+    "state": Kind(State, "position velocity memory level step whitened health"),
+    "health": Kind(Health, "residual gain fault"),
     # The parts of a sampler, which are only compared.
     "rcad": Kind(rcad.Rcad, "selection"),
     "rcd": Kind(rcd.Rcd, "selection"),

@@ -82,9 +82,9 @@ def test_copies_that_share_a_key_part():
     assert z_score(x**2, VARIANCE).max() < 4 and z_score(x[:1000] * x[1000:], 0).max() < 4
 
 
-def test_an_ensemble_that_was_pickled_with_no_watch_goes_on_in_a_scan():
+def test_an_ensemble_that_was_pickled_with_no_health_goes_on_in_a_scan():
     restore, ((state, *rest), *others) = start(count=4).__reduce__()
-    old = pickle.loads(pickle.dumps(restore((state._replace(watch=None), *rest), *others)))
+    old = pickle.loads(pickle.dumps(restore((state._replace(health=None), *rest), *others)))
     last, _ = jax.lax.scan(lambda e, _: rcadjax.run(SAMPLER, e, 5), old, length=2)
     expected = rcadjax.run(SAMPLER, start(count=4), 10)[0]
     np.testing.assert_allclose(last.position, expected.position, atol=1e-4)

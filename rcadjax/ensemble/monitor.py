@@ -15,7 +15,7 @@ from rcadjax import loops
 from rcadjax.base import AnyArray, Array, node, static
 from rcadjax.kernels import smoothness, stability
 from rcadjax.kernels.langevin import Kernel
-from rcadjax.kernels.state import PARTICLE_AXES, Fault, State, Watch, has_diverged
+from rcadjax.kernels.state import PARTICLE_AXES, Fault, Health, State, has_diverged
 
 _ROUNDING = 8  # units in the last place, by which two programs may differ on one model
 _SWEEPS = 4  # over which a path is nearly straight, though its corrections go either way
@@ -35,23 +35,23 @@ class Checks:
 
 
 @dataclasses.dataclass(frozen=True)
-class Watcher:
+class Monitor:
     """Of one call. States are flat, with a row for each particle."""
 
     kernel: Kernel
     checks: Checks
     start: State
-    origin: Array  # the log-density from which each particle's climb is counted
+    origin: Array  # the log-density from which each particle's gain is counted
     changed: Array  # whether the target has, since the last call
 
-    def review(self, state: State) -> Watch:
+    def review(self, state: State) -> Health:
         """Evaluate every particle, and mark those that have been thrown."""
         kernel, x, first = self.kernel, stop_gradient(state.position), self.start
-        assert state.watch is not None
-        values, witness = _evaluate(kernel, x)
+        assert state.health is not None
+        values, residual = _evaluate(kernel, x)
         action = stability.action(kernel, x - first.position, first.step, state.step)
-        climb, allowed = values - self.origin, stability.allowance(kernel, self.origin, state.step)
-        thrown = stability.is_thrown(action - climb, allowed)
+        gain, allowed = values - self.origin, stability.allowance(kernel, self.origin, state.step)
+        thrown = stability.is_thrown(action - gain, allowed)
         # A start on a steep core can pay for any distance, but the second half must pay its own.
         straight = state.step - first.step >= math.ceil(_SWEEPS * kernel.period)
         allowed = stability.allowance(kernel, values, state.step)
@@ -62,13 +62,13 @@ class Watcher:
             lambda: values,
         )
         thrown |= far & (action / 4 - (values - midway) > allowed)
-        return Watch(witness, climb, state.watch.fault).marked(thrown, Fault.THROWN)
+        return Health(residual, gain, state.health.fault).marked(thrown, Fault.THROWN)
 
-    def finish(self, state: State, keys: Array, is_first_block: Array) -> Watch:
+    def finish(self, state: State, keys: Array, is_first_block: Array) -> Health:
         """Look for the faults that spoil every particle alike."""
-        kernel, x, watch = self.kernel, stop_gradient(state.position), state.watch
-        assert watch is not None
-        healthy, lines = watch.fault == 0, _HOST_LINES if self.checks.costly else _LINES
+        kernel, x, health = self.kernel, stop_gradient(state.position), state.health
+        assert health is not None
+        healthy, lines = health.fault == 0, _HOST_LINES if self.checks.costly else _LINES
         lost = 2 * (smoothness.loses_steps(kernel, x) & healthy).sum() > healthy.sum()
         due = is_first_block & (self._probes(state.step) > self._probes(self.start.step))
         if self.checks.costly:  # a change has used up the evaluations that a call may spare
@@ -78,7 +78,7 @@ class Watcher:
             return smoothness.probe(kernel, x[:lines], healthy[:lines], keys[:lines], state.step)
 
         found = loops.cond(_in_any_lane(due), probe, lambda: jnp.zeros((), jnp.int8))
-        return watch.marked(due, found).marked(lost, Fault.LOST_STEP)
+        return health.marked(due, found).marked(lost, Fault.LOST_STEP)
 
     def _probes(self, step: Array) -> Array:
         """Those due by this step: one whenever the work doubles, and then at even intervals."""
@@ -88,20 +88,20 @@ class Watcher:
         return jnp.floor(jnp.log2(1 + work / first) + _PROBE_SHARE * work / cost)
 
 
-def begin(kernel: Kernel, checks: Checks, state: State) -> tuple[Watcher, State]:
+def begin_checks(kernel: Kernel, checks: Checks, state: State) -> tuple[Monitor, State]:
     """Take up any change of the target, and renew a gradient memory that it has made stale."""
-    watch, x, start = state.watch, stop_gradient(state.position), stop_gradient(state)
-    assert watch is not None
+    health, x, start = state.health, stop_gradient(state.position), stop_gradient(state)
+    assert health is not None
     if not checks.target_may_change:
-        origin = watch.witness + jax.vmap(kernel.surrogate_value)(x) - watch.climb
-        return Watcher(kernel, checks, start, origin, jnp.asarray(False)), state
-    values, witness = _evaluate(kernel, x)
-    healthy = jnp.isfinite(values) & (watch.fault == 0)
-    change = witness - watch.witness
-    rounding = _ROUNDING * jnp.finfo(x.dtype).eps * (1 + jnp.abs(values) + jnp.abs(witness))
+        origin = health.residual + jax.vmap(kernel.surrogate_value)(x) - health.gain
+        return Monitor(kernel, checks, start, origin, jnp.asarray(False)), state
+    values, residual = _evaluate(kernel, x)
+    healthy = jnp.isfinite(values) & (health.fault == 0)
+    change = residual - health.residual
+    rounding = _ROUNDING * jnp.finfo(x.dtype).eps * (1 + jnp.abs(values) + jnp.abs(residual))
     changed = ((jnp.abs(change) > rounding) & healthy).any()
     # A new target may be wider, so a particle that has sunk begins its count afresh.
-    origin = values - jnp.where(changed, jnp.maximum(watch.climb, 0), watch.climb)
+    origin = values - jnp.where(changed, jnp.maximum(health.gain, 0), health.gain)
     if (old := state.memory) is not None:
 
         def renewed() -> Array:
@@ -114,17 +114,17 @@ def begin(kernel: Kernel, checks: Checks, state: State) -> tuple[Watcher, State]
         stale = loops.cond(_in_any_lane(changed), is_stale, lambda: changed)
         memory = loops.cond(_in_any_lane(stale), renewed, lambda: old)
         state = state._replace(memory=memory)
-    return Watcher(kernel, checks, start, origin, changed), state
+    return Monitor(kernel, checks, start, origin, changed), state
 
 
-def probed(kernel: Kernel, state: State, keys: Array) -> Watch | None:
+def probed(kernel: Kernel, state: State, keys: Array) -> Health | None:
     """At `init`, for a model that calls back. If it is noisy, each later call sees a new target."""
-    if state.watch is None or len(keys) < _FEWEST_PROBED:
-        return state.watch
+    if state.health is None or len(keys) < _FEWEST_PROBED:
+        return state.health
     rows = stop_gradient(state.position), ~has_diverged(state), keys
     x, healthy, keys = (leaf[:_HOST_LINES] for leaf in rows)
     found = smoothness.probe(kernel, x, healthy, keys, state.step)
-    return state.watch.marked(jnp.asarray(True), found)
+    return state.health.marked(jnp.asarray(True), found)
 
 
 def _is_stale(kernel: Kernel, state: State, change: Array, counted: Array) -> Array:
