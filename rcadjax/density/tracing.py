@@ -19,7 +19,7 @@ from rcadjax.base import PyTree, node, static
 from rcadjax.density import meshes
 from rcadjax.density.jaxprs import held_values, make_jaxpr, narrowest, repeats
 from rcadjax.density.program import Program
-from rcadjax.density.values import given
+from rcadjax.density.values import given, refusing_units
 
 # Beyond this many, unpacking a model's Python floats would take longer than compiling them in.
 _MOST_SCALARS = 1024
@@ -205,7 +205,7 @@ def trace(
         example = loops.varying(loops.zeros_like(example))
     # Under vmap, products become matrix-matrix ones, which GPUs and TPUs round to 10 bits or fewer
     # by default. No difference survives that, and a mean would keep the bias of a rounded matrix.
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), refusing_units():
         closed, result = make_jaxpr(function, data, example)
         if checked_as and not repeats(closed, function, data, example):
             raise ValueError(

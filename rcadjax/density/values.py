@@ -4,7 +4,10 @@ An array-like may carry a mask, a unit or labels. Each door converts what it can
 refuses the rest. astropy, pint, pandas and xarray are recognised by behaviour, and never imported.
 """
 
+import contextlib
+import contextvars
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,6 +16,7 @@ import numpy as np
 from rcadjax.base import AnyArray, PyTree
 
 _PLAIN = (np.ndarray, float, int, list, tuple)
+_TRACING = contextvars.ContextVar("tracing", default=False)
 
 
 def is_a(value: Any, library: str, *kinds: str) -> bool:
@@ -69,6 +73,27 @@ def check_no_units(tree: PyTree, name: str) -> None:
             f"{' and '.join(found)}, but units cannot be kept. Convert to the units that the model "
             "works in, and pass the numbers alone: `.to_value(unit)`, or in pint `.m_as(unit)`."
         )
+
+
+def _as_jax_operand(quantity: Any) -> Any:
+    if _TRACING.get() and unit_of(quantity) is not None:
+        return lambda: check_no_units(quantity, "captured data")
+    raise AttributeError("__jax_array__")
+
+
+@contextlib.contextmanager
+def refusing_units() -> Iterator[None]:
+    """Raise if an astropy quantity meets a JAX array in arithmetic, where JAX would drop its unit.
+
+    JAX asks each operand for `__jax_array__`, which a quantity has only inside this context.
+    """
+    if units := sys.modules.get("astropy.units"):
+        units.Quantity.__jax_array__ = property(_as_jax_operand)
+    token = _TRACING.set(True)
+    try:
+        yield
+    finally:
+        _TRACING.reset(token)
 
 
 def given(value: Any, name: str, first_axis: int = 0) -> AnyArray:

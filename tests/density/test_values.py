@@ -61,6 +61,15 @@ def test_a_column_may_have_the_name_of_a_quantitys_attribute():
         rcadjax.init(0, rcadjax.rcd_o(quadratic, 0.1), positions)
 
 
+def test_captured_units_are_refused_while_a_model_is_traced_and_only_then():
+    y, error = [2000.0] * u.mJy, 0.5 * u.Jy
+    with pytest.raises(ValueError, match="captured data` is in mJy"):
+        gradient(lambda x: quadratic((x - y) / error), 0.0)
+    converted = gradient(lambda x: quadratic((x - y.to_value(u.Jy)) / error.value), 0.0)
+    assert converted == pytest.approx(-8, rel=1e-3)
+    assert not hasattr(y, "__jax_array__") and jnp.zeros(1) + y == 2000
+
+
 def test_args_with_units_are_refused_for_a_jax_model_and_reach_a_host_model():
     args = 2000 * u.mJy, 0.5 * u.Jy
     with pytest.raises(ValueError, match=r"`args\[0\]` is in mJy and `args\[1\]` is in Jy"):
