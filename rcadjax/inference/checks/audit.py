@@ -4,6 +4,7 @@ Rounded inputs and uneven noise each tilt the density, and NaN may stand where t
 serves `sample` in NumPy, where a first look spares most evaluations, and `fit` in JAX.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -22,14 +23,14 @@ Model = Callable[[AnyArray], AnyArray]  # the user's own log-density, at rows of
 # An error in the log-density that is too large, whether or not a moment is seen to move. Without a
 # Metropolis test it spoils the differences much sooner.
 TOO_COARSE, _TOO_COARSE_TO_DIFFERENCE = 0.25, 0.05
-_FIRST_LOOK = 20  # draws
+_FIRST_LOOK, _FIRST_NOISE_LOOK = 32, 20  # draws
 _NOISE_POINTS, _NOISE_SPACING = 4, 1e-4  # for a third difference, and in sds
 # Steps of this many sds cross into a tail about as often as it has mass: up to four times as often
 # if it is Gaussian, and a third as often if it is exponential.
-_REACH, _TRIALS = 0.7, 1024
+_REACH, _TRIALS, _TAIL_FACTOR = 0.7, 1024, 3
 _EDGES, _HALVINGS, _BACK = 16, 16, 1 / 128  # the ways to NaN that are followed, and how closely
 _VANISHING, _LITTLE_MASS = 2.0, 5.0  # falls in the log-density
-FIRST_COST = _FIRST_LOOK * (3 + _NOISE_POINTS)
+FIRST_COST = 3 * _FIRST_LOOK + _NOISE_POINTS * _FIRST_NOISE_LOOK
 
 _ROUNDING = (
     "rounding to float32 changes the log-density from draw to draw, which moves {name}. "
@@ -84,15 +85,15 @@ def _tilt(x: AnyArray, change: AnyArray, tolerance: float) -> tuple[AnyArray, An
 def _rounding(subject: Subject, x: AnyArray) -> Iterator[Finding]:
     # A unit in the last place is sqrt(12) times the typical error of rounding.
     others = (subject.rerounded, 12**-0.5), (subject.in_float64, 1.0)
-    first = None
+    own = functools.cache(lambda count: subject.model(x[:count]))
     for other, size in others:
         if other is None:
             continue
         if namespace(x) is np:  # no mean moves by more sds than the sd of the change
-            first = subject.model(x[:_FIRST_LOOK]) if first is None else first
-            if size * _centred(other(x[:_FIRST_LOOK]) - first).std() < subject.tolerance / 2:
+            first = other(x[:_FIRST_LOOK]) - own(_FIRST_LOOK)
+            if size * _centred(first).std() < subject.tolerance / 2:
                 continue
-        change = size * (other(x) - subject.model(x))
+        change = size * (other(x) - own(len(x)))
         moved, parameter = _tilt(x, change, subject.tolerance)
         yield _finding(moved | (_centred(change).std() >= subject.too_coarse), parameter, _ROUNDING)
 
@@ -113,7 +114,7 @@ def _noise(subject: Subject, x: AnyArray, u: AnyArray) -> Iterator[Finding]:
         third = xp.diff(values, 3)[:, 0]
         return xp.where(xp.isfinite(third), third**2 / 40, 0)
 
-    if xp is not np or half_variances(u[:_FIRST_LOOK]).mean() > subject.tolerance / 2:
+    if xp is not np or half_variances(u[:_FIRST_NOISE_LOOK]).mean() > subject.tolerance / 2:
         yield _finding(*_tilt(x, half_variances(u), subject.tolerance), _NOISE)
 
 
@@ -122,12 +123,14 @@ def _turns(count: int) -> int:
 
 
 def _hidden(subject: Subject, u: AnyArray) -> Iterator[Finding]:
-    """NaN hides nothing if the density falls to zero on the way to it, as log x does."""
+    """NaN hides nothing if the density falls to zero on the way to it, as log x does.
+
+    Where it goes on beyond the end of a step, it may hide a tail, which is taken to be exponential.
+    """
     xp, turns = namespace(u), range(1, 1 + _turns(len(u)))
     u, steps = xp.vstack([u for _ in turns]), _REACH * xp.vstack([_steps(u, 3**t) for t in turns])
     unknown = ~(subject.at(u + steps) < np.inf)
-    chance = 2.5 * (subject.tolerance / len(u)) ** 0.5
-    if xp is np and unknown.mean() <= subject.tolerance + chance:
+    if xp is np and _TAIL_FACTOR * unknown.mean() <= subject.tolerance:
         return
     rows = xp.argsort(~unknown)[:_EDGES]
     start, way = u[rows], steps[rows]
@@ -143,12 +146,14 @@ def _hidden(subject: Subject, u: AnyArray) -> Iterator[Finding]:
             known = halve(number, known)
     else:
         known = loops.repeat(_HALVINGS, halve, known)
-    shares = xp.stack([0 * known[0], (1 - _BACK) * known[0], known[0]])[..., None]
+    shares = xp.stack([0 * known[0], (1 - _BACK) * known[0], known[0], 0 * known[0] + 2])[..., None]
     points = (start[None] + shares * way[None]).reshape(-1, u.shape[1])
-    first, before, edge = subject.at(points).reshape(3, -1)
+    first, before, edge, beyond = subject.at(points).reshape(4, -1)
     lowest = xp.nanmin(first) - _LITTLE_MASS - u.shape[1] * _REACH**2 / 2
     hides = unknown[rows] & ~(edge < before - _VANISHING) & ~(edge < lowest)
-    share = unknown.mean() * hides.mean() / xp.maximum(unknown[rows].mean(), 1 / _EDGES)
+    weights = xp.where(hides, xp.where(beyond < np.inf, 1, _TAIL_FACTOR), 0)
+    weight = weights.mean() / xp.maximum(unknown[rows].mean(), 1 / _EDGES)
+    share, chance = weight * unknown.mean(), 2.5 * (weight * subject.tolerance / len(u)) ** 0.5
     leaning = xp.abs(xp.where(unknown[:, None], u + steps - u.mean(0)[None], 0).sum(0)) / u.std(0)
     yield _finding(share > subject.tolerance + chance, leaning.argmax(), _HIDDEN)
 
@@ -163,7 +168,7 @@ def findings(subject: Subject, x: AnyArray) -> Iterator[Finding]:
 
 def fixed_cost(count: int, rerounded: bool) -> int:
     """The evaluations that `findings` makes in JAX, at so many draws."""
-    return count * (2 * rerounded + _NOISE_POINTS + _turns(count)) + _EDGES * (_HALVINGS + 3)
+    return count * (2 * rerounded + _NOISE_POINTS + _turns(count)) + _EDGES * (_HALVINGS + 4)
 
 
 def _counted(problem: Problem, model: Model | None) -> Model | None:

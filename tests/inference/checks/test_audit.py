@@ -48,6 +48,12 @@ def test_nan_that_may_hide_mass():
     unconverged("NaN.*return -inf", rcadjax.host(logistic(np, 2)), np.zeros(2))
 
 
+@pytest.mark.parametrize("hidden", [0.06, 0.09])
+def test_nan_over_an_exponential_tail(hidden):
+    model = rcadjax.host(lambda x: np.where(x > -np.log(hidden), np.nan, -x), True)
+    unconverged("NaN.*return -inf", model, 1.0, bounds=(0, None))
+
+
 def test_nan_that_the_density_falls_to_zero_before():
     with pytest.warns(UserWarning, match="no usable value"):
         assert_moments(rcadjax.sample(0, lambda x: jnp.log(x) - x, 1.0), 2, 2**0.5)
