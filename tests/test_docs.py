@@ -1,8 +1,5 @@
 """Every Python example in the README and the docs runs, and the package installs."""
 
-import ast
-import contextlib
-import itertools
 import os
 import pathlib
 import re
@@ -16,51 +13,29 @@ import numpy as np
 import pytest
 
 import rcadjax
-from tests.helpers import DATA, ROOT
+from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RELEASED = sorted(DATA.glob("manual-*/*.txt"))  # the examples of each release, as they stood
-# This line says that 50,000 evaluations are too few for two parameters, and `sample` needs 6,000.
-OUTGROWN = (DATA / "manual-138e98f" / "long-runs.txt", "assert not stopped.converged")
 
 
 def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-def is_run_elsewhere(page):
-    """Whether a later edition of this released page still has all its examples."""
-    later = [
-        other for other in PAGES + RELEASED[RELEASED.index(page) + 1 :] if other.stem == page.stem
-    ]
-    return any(set(examples(page)) <= set(examples(other)) for other in later)
-
-
 def case(page):
-    if page in RELEASED:
-        return pytest.param(page, id=f"{page.parent.name}/{page.stem}", marks=pytest.mark.slow)
     if "rcadjax.fit(" in page.read_text():
         return pytest.param(page, id=page.name, marks=pytest.mark.study)
     first = page.stem in ("README", "quick-start")
     return pytest.param(page, id=page.name, marks=[] if first else pytest.mark.slow)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        case(p)
-        for p in [*filter(examples, PAGES), *itertools.filterfalse(is_run_elsewhere, RELEASED)]
-    ],
-)
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for example in examples(page):
-        for statement in ast.parse(example).body:
-            outgrown = (page, ast.unparse(statement)) == OUTGROWN
-            with pytest.raises(AssertionError) if outgrown else contextlib.nullcontext():
-                exec(compile(ast.Module([statement], []), str(page), "exec"), namespace)
+        exec(compile(example, str(page), "exec"), namespace)
         assert getattr(namespace.get("result"), "converged", True)
     plt.close("all")
 

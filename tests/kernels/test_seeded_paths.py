@@ -1,8 +1,10 @@
-"""Every named sampler and option, with the place that its seed led to."""
+"""Every named sampler and option, with the place that its seed leads to."""
 
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
+
 import rcadjax as rj
 
 
@@ -16,7 +18,7 @@ def guess(x):
 
 chosen = {"coordinates": "cyclic", "coordinates_per_step": 2, "one_sided": True}
 damped = {"friction": 1.0, "integrator": "splitting"}
-paths = [
+PATHS = [
     (rj.rcad_o(logdensity, 0.05, 0.1, "gaussian", **chosen), 7.9043),
     (rj.rcad_u(logdensity, 0.05, 2.0, 0.1, "binary", surrogate=guess, **damped), 9.5902),
     (rj.rcd_o(logdensity, optax.linear_schedule(0.05, 0.01, 10), 0.1), 7.5925),
@@ -28,7 +30,10 @@ paths = [
     (rj.spsa_o(logdensity, 0.05, 0.1, noise="binary"), 6.0263),
     (rj.spsa_u(logdensity, 0.05, 1.0, 0.1), 9.2577),
 ]
-for sampler, expected in paths:
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sampler", "expected"), PATHS)
+def test_a_seed_gives_the_same_path(sampler, expected):
     ensemble, _ = rj.run(sampler, rj.init(7, sampler, np.ones((4, 3))), 10)
-    found = float(jnp.abs(ensemble.position).sum())
-    assert abs(found - expected) < 1e-3, found
+    assert jnp.abs(ensemble.position).sum() == pytest.approx(expected, abs=1e-3)
