@@ -95,15 +95,9 @@ def _eager_state() -> Any:
         return jax.extend.core.get_opaque_trace_state()
 
 
-def is_eager(*values: PyTree) -> bool:
-    """Whether the caller is outside every jit, vmap, scan and other transformation.
-
-    A JAX that will not say so directly still shows it in `values`, and in what it does with a sum.
-    """
-    try:
-        return jax.extend.core.get_opaque_trace_state() == _eager_state()
-    except AttributeError:
-        return not any(map(is_traced, jax.tree.leaves((values, jax.lax.add(0, 0)))))
+def is_eager() -> bool:
+    """Whether the caller is outside every jit, vmap, scan and other transformation."""
+    return jax.extend.core.get_opaque_trace_state() == _eager_state()
 
 
 def x64_enabled() -> bool:

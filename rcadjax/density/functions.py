@@ -102,7 +102,7 @@ class Function:
         The `first` call of a run, or of this function, traces it twice to see that it has no chance
         in it. `name` is for that error.
         """
-        call, eager = self.call, is_eager(self)
+        call, eager = self.call, is_eager()
         if self.snapshot is not None and self.snapshot.signature == tracing.signature(example):
             call = self.snapshot
         checked_as = name if first or not self.edition.repeats else ""

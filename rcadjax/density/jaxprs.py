@@ -1,8 +1,5 @@
 """A function's jaxpr with the data that it reads now, past what JAX remembers of old traces."""
 
-import contextlib
-import functools
-import gc
 import itertools
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -11,13 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, DebugInfo, Literal, jaxprs_in_params
-from jax.interpreters import partial_eval
+from jax.extend.core import Literal, jaxprs_in_params
 
-from rcadjax.base import PyTree, is_eager, is_traced
-
-_UNNAMED = DebugInfo("rcadjax", "the function", None, None)
+from rcadjax.base import PyTree, is_traced
 
 
 def held_values(jaxpr: Any) -> Iterator[Any]:
@@ -38,7 +31,8 @@ def _forget_conversions(closed: Any) -> bool:
 
     While any trace holds JAX's 32-bit copy of an array, JAX hands out that copy again, even once
     the array has changed or x64 is on. It remembers the copy through a weak reference, whose
-    callback drops that one entry. Compiled programs are not touched.
+    callback drops that one entry. Compiled programs are not touched. JAX does not promise this, so
+    tests/density/test_tracing.py pins it on each version that we support.
     """
     found = False
     for value in numbers(closed):
@@ -51,67 +45,23 @@ def _forget_conversions(closed: Any) -> bool:
     return found
 
 
-def _staged(function: Callable[..., PyTree], leaves: list[Any]) -> tuple[Any, Any]:
-    """`jax.make_jaxpr` builds a jit first, which takes longer than tracing a small model does."""
-    direct = getattr(partial_eval, "trace_to_jaxpr_dynamic", None)
-    if direct is None or not is_eager(leaves) or not jax.sharding.get_abstract_mesh().empty:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*leaves)
-        return closed, jax.tree.structure(shapes)
-    structures = []
-
-    def flat(*leaves: Any) -> list[Any]:
-        results, structure = jax.tree.flatten(function(*leaves))
-        structures.append(structure)
-        return results
-
-    wrapped = linear_util.wrap_init(flat, debug_info=_UNNAMED)
-    jaxpr, _, consts = direct(wrapped, list(map(jax.typeof, leaves)))
-    return ClosedJaxpr(jaxpr, consts), structures[0]
-
-
-def _past_conversions(attempt: Callable[[], tuple[Any, Any]]) -> tuple[Any, Any]:
-    closed, result = attempt()
-    if _forget_conversions(closed):
-        del closed
-        return attempt()
-    return closed, result
-
-
-@functools.cache
-def _can_forget() -> bool:
-    """Whether this JAX reads a changed array afresh, with the help of `_forget_conversions`."""
-    data = np.zeros(2)
-
-    def attempt() -> tuple[Any, Any]:
-        return jax.make_jaxpr(lambda x: x + data)(0.0), None
-
-    with contextlib.suppress(Exception), jax.core.eval_context(), jax.enable_x64(False):
-        held, _ = attempt()
-        data[:] = 1
-        before, after = map(numbers, (held, _past_conversions(attempt)[0]))
-        return not np.array_equal(before[0], after[0])
-    return False
-
-
-def _past_every_cache(attempt: Callable[[], tuple[Any, Any]]) -> tuple[Any, Any]:
-    """The slow way: if anything else holds JAX's copy of an array, drop all that JAX has cached."""
-    copies = [weakref.ref(v) for v in numbers(attempt()[0]) if isinstance(v, np.ndarray) and v.ndim]
-    gc.collect()
-    if any(copy() is not None for copy in copies):
-        jax.clear_caches()
-        gc.collect()
-    return attempt()
-
-
 def make_jaxpr(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Any, Any]:
-    """`jax.make_jaxpr` with the result's structure."""
+    """`jax.make_jaxpr` with the result's structure, and with every NumPy array as it is now."""
     # JAX would keep the arguments' structure for good, and with it any function that it holds.
     leaves, structure = jax.tree.leaves(arguments), jax.tree.structure(arguments)
 
-    def attempt() -> tuple[Any, Any]:
-        return _staged(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), leaves)
+    def trace() -> tuple[Any, Any]:
+        def flat(*leaves: Any) -> PyTree:
+            return function(*jax.tree.unflatten(structure, leaves))
 
-    return (_past_conversions if _can_forget() else _past_every_cache)(attempt)
+        closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+        return closed, jax.tree.structure(shapes)
+
+    traced = trace()
+    if _forget_conversions(traced[0]):
+        del traced
+        return trace()
+    return traced
 
 
 def repeats(closed: Any, function: Callable[..., PyTree], *arguments: PyTree) -> bool:

@@ -184,7 +184,7 @@ def map_blocks(
     task: Task, inputs: PyTree, rows: PyTree, count: int, plan: Plan, donate: bool = False
 ) -> tuple[PyTree, PyTree]:
     """Return the task's rows for `count` particles, and its sums merged over them."""
-    if not is_eager(task, inputs, rows):
+    if not is_eager():
         return _for_any_platform(task, inputs, rows, count, plan)
     task = share(task, plan.mesh, (inputs, rows))
     if plan.threads > 1:

@@ -30,7 +30,7 @@ def mesh_of(devices: Sequence[Any]) -> Mesh:
 
 def _callers_mesh(arrays: PyTree) -> AnyMesh | None:
     """That of jax.set_mesh, or else one whose explicit axes are part of these arrays' types."""
-    eager = is_eager(arrays)
+    eager = is_eager()
     if not (context := jax.sharding.get_abstract_mesh()).empty:
         return jax.sharding.get_mesh() if eager else context
     for leaf in jax.tree.leaves(arrays):

@@ -228,7 +228,7 @@ def run(
     new = new._replace(step=_later(state.step, num_steps))
     trace = None if sums is None else moments.means(sums)
     faults = None if new.health is None else new.health.fault
-    if is_eager(flags):
+    if is_eager():
         diverged, fault = jax.device_get(_trouble(flags, faults, count))
         refuse(int(fault))
         warn_of_divergence(int(diverged), count)

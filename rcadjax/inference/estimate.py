@@ -38,7 +38,7 @@ def estimate(
             stopped, or returns at once if it had finished.
     """
     job = Job.of(rng_key, sampler, draw_initial, observe, num_particles, num_steps, devices)
-    if not is_eager(job.batch):
+    if not is_eager():
         if checkpoint is not None:
             raise ValueError(
                 "Inside jit, vmap or grad, `estimate` is one program that never returns to Python, "

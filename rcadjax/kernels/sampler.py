@@ -41,7 +41,7 @@ class Sampler(Factors):
         bound, key = self.bound(layout, first=True), None if rng_key is None else key_words(rng_key)
         with reporting_failures(self.density):
             state, loud = self._finish(_init(bound, position, key))
-            if is_eager(state) and state.health is not None:
+            if is_eager() and state.health is not None:
                 refuse(int(_probe(bound, state) if loud else state.health.fault))
         return state
 

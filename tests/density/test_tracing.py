@@ -16,7 +16,6 @@ import pytest
 from jax.tree_util import Partial
 
 import rcadjax
-from rcadjax.density import jaxprs
 from tests.helpers import assert_moments, evolve, finish, quadratic, start_python
 
 
@@ -268,11 +267,7 @@ def test_a_custom_derivative_rule_is_never_an_old_one():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.slow
-def test_data_are_fresh_with_a_jax_that_keeps_its_copies_another_way(dtype, monkeypatch):
-    assert jaxprs._can_forget()
-    monkeypatch.setattr(jaxprs, "_forget_conversions", lambda _: False)
-    monkeypatch.setattr(jaxprs, "_can_forget", functools.cache(jaxprs._can_forget.__wrapped__))
+def test_data_are_fresh_while_a_callers_jit_holds_copies_of_them(dtype):
     vector, number = np.zeros(4, dtype), np.zeros((), dtype)
 
     def logdensity(x):

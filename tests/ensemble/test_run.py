@@ -1,5 +1,4 @@
 import dataclasses
-import functools
 
 import chex
 import jax
@@ -192,27 +191,18 @@ def test_the_step_count_never_wraps():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("missing", ["name of the eager trace", "trace state", "compiler option"])
-def test_a_jax_without_something_that_we_lean_on(request, monkeypatch, missing):
+def test_a_compiler_option_that_xla_does_not_know_is_left_out(monkeypatch):
     steps = jnp.array([0.05, 0.1])
     expected = [pipeline(h, 1.0) for h in steps]
-    if missing == "trace state":
-        monkeypatch.delattr(jax.extend.core, "get_opaque_trace_state")
-    elif missing == "compiler option":
-        monkeypatch.setattr(plan, "_WIDE_VECTORS", {"xla_cpu_no_such_option": 512})
-        assert plan._known((("xla_cpu_no_such_option", 1), ("xla_disable_hlo_passes", "a"))) == (
-            ("xla_disable_hlo_passes", "a"),
-        )
-    else:
-        eager = type(jax.extend.core.find_top_trace(()))
-        request.addfinalizer(functools.partial(setattr, eager, "__name__", eager.__name__))
-        eager.__name__ = "Renamed"
+    monkeypatch.setattr(plan, "_WIDE_VECTORS", {"xla_cpu_no_such_option": 512})
+    assert plan._known((("xla_cpu_no_such_option", 1), ("xla_disable_hlo_passes", "a"))) == (
+        ("xla_disable_hlo_passes", "a"),
+    )
     monkeypatch.setattr(plan, "_THREAD_WORTH", 0)
     np.testing.assert_allclose(pipeline(0.05, 1.0), expected[0], atol=1e-5)
     for transform in (jax.vmap, lambda f: jax.jit(jax.vmap(f))):
         found = transform(lambda h: pipeline(h, 1.0))(steps)
         np.testing.assert_allclose(found, expected, atol=1e-5)
-    assert rcadjax.sample(0, quadratic, 1.0, 100).converged
 
 
 @pytest.mark.slow
