@@ -8,11 +8,11 @@ import textwrap
 import jax
 import loky
 import numpy as np
+import psutil
 import pytest
 import schwimmbad
 
 import rcadjax
-from rcadjax.density.host.worker import Worker
 from tests.helpers import finish, normals, numpy_quadratic, start_python
 
 
@@ -27,8 +27,18 @@ class OnlyMap:
 
 @pytest.mark.parametrize("make", [OnlyMap, schwimmbad.SerialPool, multiprocessing.pool.ThreadPool])
 def test_any_pool_with_map(make):
-    model = rcadjax.host(numpy_quadratic, executor=make())
+    model = rcadjax.host(numpy_quadratic, executor=(pool := make()))
     np.testing.assert_allclose(gradient(model), normals(50, 2), atol=1e-4)
+    getattr(pool, "close", bool)()
+
+
+@pytest.mark.slow
+def test_a_worker_that_died_while_idle_is_replaced_and_no_point_is_blamed():
+    with rcadjax.host(lambda _: float(os.getpid()), timeout=60) as model:
+        first = psutil.Process(int(model(0.0)))
+        first.kill()
+        first.wait(60)
+        assert 0 < model(0.0) != first.pid
 
 
 @pytest.mark.slow
@@ -91,17 +101,6 @@ def test_a_lower_limit_on_threads_is_kept(monkeypatch):
 
     with rcadjax.host(limit, workers=2) as model:
         assert [model(index) for index in range(3)] == [1, 1, 8]
-
-
-@pytest.mark.slow
-def test_a_worker_ends_with_its_owners_pipe_though_its_parent_seems_alive(tmp_path):
-    """On Windows, that pipe is the only sign of the owner's death."""
-    (scratch := tmp_path / "scratch").mkdir()
-    worker = Worker(1, scratch / "done", None)
-    worker._lifeline.close()
-    worker._process.join(120)
-    assert not worker.alive and not scratch.exists()
-    worker.kill()
 
 
 def test_beside_a_tpu_sample_keeps_its_float64_on_the_cpu(monkeypatch):

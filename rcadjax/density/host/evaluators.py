@@ -13,13 +13,14 @@ import jax
 import numpy as np
 
 from rcadjax.base import x64_enabled
-from rcadjax.density.host.calls import Answer, Model, Request, Tick, join
+from rcadjax.density.host.calls import Answer, Model, Request, Tick, ignore, join
 from rcadjax.density.host.executors import Executor
 from rcadjax.density.host.pickling import Payload, dump, dumps, portable, require
 
 # The models that this process holds as an executor's worker, oldest first, each with its x64.
 _MODELS: dict[str, tuple[bool, Model]] = {}
 _MODELS_KEPT = 4
+_MOST_TASKS, _VECTORIZED_CHUNK = 256, 32  # for one batch of points; the fewest points in a task
 
 
 class Evaluator:
@@ -72,28 +73,38 @@ class Remote(Evaluator):
             ) from error
 
 
-def _with_x64(x64: bool, model: Model, request: Request) -> Answer:
+def _with_x64(x64: bool, model: Model, request: Request, tick: Tick = ignore) -> Answer:
     """The caller's setting, which another process or thread does not share."""
     with jax.enable_x64(x64):
-        return model(request)
+        return model(request, tick)
 
 
-def _work(task: tuple[str, str, Payload | None, bytes]) -> bytes | None:
-    """Evaluate a share of the points, or return None to ask for the model."""
-    _, token, payload, request = task
-    if payload is not None and token not in _MODELS:
+def load(token: str, payload: Payload, kept: int = _MODELS_KEPT) -> None:
+    """In a worker: hold this model from now on, and no more than `kept` in all."""
+    if token not in _MODELS:
         with jax.enable_x64(payload.x64):
             _MODELS[token] = payload.x64, pickle.loads(payload.model)
-        for stale in list(_MODELS)[:-_MODELS_KEPT]:
+        for stale in list(_MODELS)[:-kept]:
             _MODELS.pop(stale, None)
+
+
+def evaluate(token: str, request: bytes, tick: Tick = ignore) -> bytes | None:
+    """In a worker: the pickled answer, or None to ask for the model."""
     if (held := _MODELS.get(token)) is None:
         return None
     try:
-        return dumps(_with_x64(*held, pickle.loads(request)))
+        return dumps(_with_x64(*held, pickle.loads(request), tick))
     except Exception as error:
         if (sent := portable(error)) is not error:
             raise sent from None
         raise
+
+
+def _work(task: tuple[str, str, Payload | None, bytes]) -> bytes | None:
+    _, token, payload, request = task
+    if payload is not None:
+        load(token, payload)
+    return evaluate(token, request)
 
 
 class OnExecutor(Remote):
@@ -112,7 +123,8 @@ class OnExecutor(Remote):
 
     def __call__(self, request: Request, tick: Tick) -> Answer:
         count, executor = len(request.points), self._executor
-        rows = np.array_split(np.arange(count), min(count, 2 * executor.num_workers))
+        chunk = max(_VECTORIZED_CHUNK if self.model.vectorized else 1, -(-count // _MOST_TASKS))
+        rows = np.split(np.arange(count), range(chunk, count, chunk))
         shares, results = list(map(request.part, rows)), {}
 
         def work(function: Callable[[Any], Any], tasks: dict[int, Any]) -> list[int]:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from multiprocessing.pool import ThreadPool
 from typing import Any
 
-_SIZES = ("num_workers", "_max_workers", "_processes", "size")  # as the usual pools name theirs
 _DIED = (
     "A worker process died while it loaded or ran the model: it crashed, exited or ran out of "
     "memory. An executor does not say at which point; `workers=2` in its place will."
@@ -21,13 +20,6 @@ class Executor:
             )
         self._pool = pool.get_executor() if hasattr(pool, "get_executor") else pool  # Dask's client
         self.shares_memory = isinstance(pool, futures.ThreadPoolExecutor | ThreadPool)
-
-    @property
-    def num_workers(self) -> int:
-        if hasattr(self._pool, "_client"):  # Dask
-            return max(1, sum(self._pool._client.nthreads().values()))
-        sizes = (getattr(self._pool, name, None) for name in _SIZES)
-        return next((size for size in sizes if isinstance(size, int) and size > 0), 32)
 
     def results(
         self, function: Callable[[Any], Any], tasks: dict[int, Any]

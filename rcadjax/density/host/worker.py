@@ -1,25 +1,25 @@
-"""One worker process, from both ends of its pipe. It can be killed without harm to the others."""
+"""One worker: a loky executor of one process, so that it can be killed with no harm to others."""
 
 import contextlib
-import multiprocessing
 import os
 import pathlib
 import pickle
+import re
 import shutil
 import signal
 import sys
+import tempfile
 import threading
 import time
-import traceback
 from collections.abc import Callable
-from multiprocessing.connection import Connection
+from concurrent.futures import BrokenExecutor, CancelledError, wait
 from typing import Any
 
-import jax
 import numpy as np
 
+from rcadjax.density.host import evaluators
 from rcadjax.density.host.calls import Answer, Request
-from rcadjax.density.host.pickling import Payload, dumps, portable, require
+from rcadjax.density.host.pickling import Payload, dumps, require
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -29,15 +29,10 @@ _THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "NUMEXPR_NUM_THREADS",
 )
-_LOADED = "loaded"
 
 
-class Died(Exception):
-    """The process has gone. The message says how."""
-
-
-class _WorkerTraceback(Exception):
-    """Shown as the cause of an exception that was raised in a worker."""
+class Lost(Exception):
+    """The process died or took too long. The message says which."""
 
 
 def _thread_limits(share: int) -> dict[str, str]:
@@ -50,122 +45,123 @@ def _thread_limits(share: int) -> dict[str, str]:
     return limits
 
 
-def _follow(owner: int, lifeline: Connection, scratch: pathlib.Path) -> None:
-    """End with the owner. `getppid` never changes on Windows, and a fork may hold the pipe."""
-    with contextlib.suppress(OSError):
-        while os.getppid() == owner and not lifeline.poll(0.2):
-            pass
-    shutil.rmtree(scratch, ignore_errors=True)
-    if os.name == "posix":
-        os.killpg(0, signal.SIGKILL)
-    os._exit(1)
+def _begin(owner: int, scratch: str) -> None:
+    """In a new process. loky's would outlive an owner that was killed, so a thread watches."""
 
+    def follow() -> None:
+        while getattr(require("psutil").Process().parent(), "pid", None) == owner:
+            time.sleep(0.2)
+        shutil.rmtree(scratch, ignore_errors=True)
+        _kill_group(os.getpid())
+        os._exit(1)
 
-def _serve(
-    pipe: Connection, lifeline: Connection, owner: int, counter: pathlib.Path, folder: str | None
-) -> None:
     if os.name == "posix":
-        os.setsid()  # so that the programs which the model starts can be killed with it
-        os.set_inheritable(pipe.fileno(), False)
-    multiprocessing.current_process().daemon = False  # the model may have processes of its own
-    threading.Thread(target=_follow, args=(owner, lifeline, counter.parent), daemon=True).start()
+        os.setsid()
     sys.path[:] = map(os.path.abspath, sys.path)
-    home, done = os.getcwd(), np.asarray(np.memmap(counter, np.int64, "r+"))
+    threading.Thread(target=follow, daemon=True).start()
+
+
+def _kill_group(leader: int) -> None:
+    """The programs that a model has started are no longer the children of a dead worker."""
+    if os.name == "posix":
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(leader, signal.SIGKILL)
+
+
+def _load(token: str, payload: Payload, home: str, folder: str | None) -> int:
+    os.chdir(home)  # importing the model's module may read files
+    evaluators.load(token, payload, kept=1)
+    os.chdir(folder or home)
+    return os.getpid()
+
+
+def _evaluate(token: str, request: bytes, counter: pathlib.Path) -> bytes | None:
+    done = np.asarray(np.memmap(counter, np.int64, "r+"))
 
     def tick(count: int) -> None:
         done[0] += count
 
-    while True:
-        try:
-            payload, request = pipe.recv()
-        except (EOFError, OSError):
-            threading.Event().wait()  # until `_follow` or the owner ends this process
-        try:
-            if payload is not None:
-                os.chdir(home)  # importing the model's module may read files
-                jax.config.update("jax_enable_x64", payload.x64)
-                model, payload = pickle.loads(payload.model), None
-                os.chdir(folder or home)
-                pipe.send(_LOADED)
-            reply = dumps(model(pickle.loads(request), tick))
-        except Exception as error:
-            reply = dumps((portable(error), "".join(traceback.format_exception(error))))
-        with contextlib.suppress(AttributeError, OSError, ValueError):
-            sys.stdout.flush()
-        done[0] = 0
-        pipe.send_bytes(reply)
+    try:
+        return evaluators.evaluate(token, request, tick)
+    finally:
+        print(end="", flush=True)  # what the model has printed would be lost in a kill
 
 
 class Worker:
-    """`counter` is a file through which the process tells how far it is in its share."""
+    """Its process starts when it is needed, and again after a loss, always in the same `folder`."""
 
-    def __init__(self, threads: int, counter: pathlib.Path, folder: str | None) -> None:
-        self._counter = counter
-        self._token: str | None = None
-        self.loading, self.started = True, 0.0  # when its present evaluation began
-        counter.write_bytes(bytes(8))
-        self.pipe, theirs = multiprocessing.Pipe()
-        lifeline, self._lifeline = multiprocessing.Pipe(duplex=False)  # nothing is ever sent
-        context = require("loky.backend").get_context("loky")
-        self._process = context.Process(
-            target=_serve,
-            args=(theirs, lifeline, os.getpid(), counter, folder),
-            # JAX would claim most of a GPU's memory in each worker.
-            env=_thread_limits(threads) | {"JAX_PLATFORMS": "cpu"},
-            daemon=True,
-        )
-        self._process.start()
-        theirs.close()
-        lifeline.close()
-
-    @property
-    def alive(self) -> bool:
-        return self._process.is_alive()
+    def __init__(self, threads: int, workdir: pathlib.Path | bool) -> None:
+        # JAX would claim most of a GPU's memory in each worker.
+        self._environment = _thread_limits(threads) | {"JAX_PLATFORMS": "cpu"}
+        self._scratch, self._home = tempfile.TemporaryDirectory(prefix="rcadjax-"), os.getcwd()
+        self._counter = pathlib.Path(self._scratch.name, "done")  # which outlives a crash
+        self._executor: Any = None
+        self._token, self._pid, self._closed, self._changing = "", 0, False, threading.RLock()
+        self.folder: str | None = None
+        if workdir:
+            parent = self._counter.parent if workdir is True else workdir
+            parent.mkdir(parents=True, exist_ok=True)
+            self.folder = tempfile.mkdtemp(prefix="worker-", dir=parent)
 
     @property
     def num_done(self) -> int:
+        """The points of its last request that it finished."""
         return int(np.fromfile(self._counter, np.int64)[0])
 
-    def begin(self, token: str, payload: Callable[[], Payload], request: Request) -> None:
-        self.loading = token != self._token
-        with contextlib.suppress(ConnectionError):  # `poll` then finds it dead
-            self.pipe.send((payload() if self.loading else None, dumps(request)))
-        self._token, self.started = token, time.monotonic()
+    def evaluate(
+        self, token: str, payload: Callable[[], Payload], request: Request, timeout: float | None
+    ) -> Answer:
+        """Raises what the model raised, or `Lost`. The time to load the model is not limited."""
+        self._counter.write_bytes(bytes(8))
+        if self._pid and not require("psutil").pid_exists(self._pid):  # it died while idle
+            self._kill()
+        if token != self._token:
+            try:
+                self._pid = self._call(None, _load, token, payload(), self._home, self.folder)
+            except Lost as loss:
+                raise RuntimeError(
+                    f"{loss} while it loaded the model. Check that the model's modules can be "
+                    "imported in a new process, and that there is memory for a copy in each."
+                ) from None
+        reply = self._call(timeout, _evaluate, token, dumps(request), self._counter)
+        # loky may have replaced a process whose memory kept growing.
+        self._token = "" if reply is None else token
+        return pickle.loads(reply) if reply else self.evaluate(token, payload, request, timeout)
 
-    def poll(self) -> Answer | None:
-        """The answer, if it is ready. Raises what the model raised, or `Died`."""
-        alive = self.alive
+    def _call(self, timeout: float | None, *task: Any) -> Any:
         try:
-            reply: Any = self.pipe.recv() if self.pipe.poll() else None
-        except (EOFError, ConnectionError):
-            reply, alive = None, False
-        if isinstance(reply, Answer):
-            return reply
-        if reply == _LOADED:
-            self.loading, self.started = False, time.monotonic()
-        elif reply is not None:
-            raise reply[0] from _WorkerTraceback("\n" + reply[1])
-        elif not alive:
-            raise Died(self._ending())
-        return None
+            with self._changing:
+                if self._closed:
+                    raise CancelledError
+                self._executor = self._executor or require("loky").ProcessPoolExecutor(
+                    1,
+                    initializer=_begin,
+                    initargs=(os.getpid(), self._scratch.name),
+                    env=self._environment,
+                )
+                future = self._executor.submit(*task)
+            if wait([future], timeout).done:
+                return future.result()
+            cause = f"The model took longer than `timeout` ({timeout:g} s)"
+        except BrokenExecutor as error:
+            codes = map(int, re.findall(r"\((-?\d+)\)\}", str(error)))
+            endings = (
+                f"signal {-c}: {signal.strsignal(-c)}" if c < 0 else f"exit code {c}" for c in codes
+            )
+            cause = f"A worker process died ({next(endings, 'cause unknown')})"
+        self._kill()
+        raise Lost(cause)
 
-    def _ending(self) -> str:
-        self._process.join(5)
-        code = self._process.exitcode
-        if code is None:
-            return "it closed its pipe"
-        if code >= 0:
-            return f"exit code {code}"
-        memory = ", as when memory runs out" if code == -9 else ""
-        return f"signal {-code}: {signal.strsignal(-code)}{memory}"
-
-    def kill(self) -> None:
+    def _kill(self) -> None:
         """End the process, and every program that it has started."""
-        if self.alive:
-            require("loky.backend.utils").kill_process_tree(self._process)
-        if os.name == "posix":  # the programs of a dead process are no longer its children
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._process.pid, signal.SIGKILL)
-        self._process.join()
-        self.pipe.close()
-        self._lifeline.close()
+        with self._changing:
+            if self._executor is not None:
+                self._executor.shutdown(kill_workers=True)
+            if self._pid:
+                _kill_group(self._pid)
+            self._executor, self._token, self._pid = None, "", 0
+
+    def close(self) -> None:
+        self._closed = True
+        self._kill()
+        self._scratch.cleanup()
