@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 
 from rcadjax.base import Array, T
-from rcadjax.density import solvers
 from rcadjax.density.chart import Chart
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.functions import as_function
@@ -35,7 +34,7 @@ def reporting_failures(density: Density) -> contextlib.AbstractContextManager[No
     """A context that raises the model's own exception, which JAX would otherwise mangle."""
     if isinstance(density, HostDensity):
         return density.channel.reporting_failures()
-    return solvers.one_message()
+    return contextlib.nullcontext()
 
 
 def on_callers_thread(density: Density, program: Callable[[], T]) -> T:

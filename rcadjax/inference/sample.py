@@ -20,7 +20,6 @@ from rcadjax.base import (
     with_own_transfers,
     x64_enabled,
 )
-from rcadjax.density import solvers
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.host.calls import Request
 from rcadjax.density.host.model import HostDensity
@@ -159,7 +158,6 @@ def sample(
         if isinstance(model, HostDensity):
             stack.enter_context(model.channel.keeping_settings())
             stack.enter_context(native_float64())
-        stack.enter_context(solvers.one_message())
         folder = None if checkpoint is None else stack.enter_context(Store(checkpoint))
         store = Checkpoint(problem, folder)
         run, outcome = store.resume(budget or _default_budget(problem, Run()))

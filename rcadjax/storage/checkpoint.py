@@ -1,20 +1,20 @@
 """Checkpoints of `sample` and `estimate`. docs/long-runs.md describes the format."""
 
+import contextlib
 import hashlib
 import json
 import os
 import pathlib
 import re
 import shutil
-import weakref
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import filelock
 import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.base import local_path, warn
-from rcadjax.storage import lock, records, version1, version2
+from rcadjax.storage import records, version1, version2
 from rcadjax.storage.records import Record
 
 FORMAT_VERSION = 3
@@ -94,23 +94,22 @@ class Store:
         self.path = local_path("checkpoint", path, reading)
         self._sound: list[pathlib.Path] = []
         self._known = self._entries().keys()  # when the folder was last read
-        self._release: Callable[[], object] | None = None
+        self._lock = filelock.FileLock(self.path / ".lock", timeout=0)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._release is not None:
-            self._release()
+        self._lock.release()
 
     def claim(self) -> None:
         """Become the folder's one writer, until this store is left or dropped."""
-        if self._release is not None:
+        if self._lock.is_locked:
             return
         self.path.mkdir(parents=True, exist_ok=True)
-        if (held := lock.acquire(path := self.path.resolve() / ".lock")) is not None:
-            self._release = weakref.finalize(self, lock.release, path, held)
-        if held is None or self._entries().keys() != self._known:
+        with contextlib.suppress(filelock.Timeout):
+            self._lock.acquire()
+        if not self._lock.is_locked or self._entries().keys() != self._known:
             raise RuntimeError(
                 f"Another run is writing to {self.path}. Wait for it or stop it, or use another "
                 "`checkpoint` path. rcadjax.load can read the folder meanwhile."

@@ -246,7 +246,7 @@ def test_a_start_at_a_floor_or_on_nan_data():
 
 
 @pytest.mark.slow
-def test_a_solver_that_runs_out_of_steps_gets_one_message(caplog):
+def test_a_solver_that_runs_out_of_steps_ends_a_run_only_near_the_mass():
     def logdensity(rate):
         solution = diffrax.diffeqsolve(
             *(diffrax.ODETerm(lambda _, y, rate: -rate * y), diffrax.Heun(), 0, 1, 0.1, 1.0, rate),
@@ -255,11 +255,7 @@ def test_a_solver_that_runs_out_of_steps_gets_one_message(caplog):
         )
         return quadratic((solution.ys - jnp.exp(-1)) / 0.02)
 
-    with pytest.warns(UserWarning, match="number of solver steps.*`throw=False`") as caught:
-        result = rcadjax.sample(0, logdensity, 1.2, tolerance=0.1)
-    assert len(caught) == 1 and abs(result.draws.mean() - 1) < 0.02
+    assert abs(rcadjax.sample(0, logdensity, 1.2, tolerance=0.1).draws.mean() - 1) < 0.02
     for call in (lambda: rcadjax.sample(0, logdensity, 500.0), lambda: gradient(logdensity, 500.0)):
-        with pytest.raises(Exception, match="`throw=False`") as failure:
+        with pytest.raises(Exception, match="number of solver steps"):
             call()
-        assert len(str(failure.value).splitlines()) == 1 and failure.value.__suppress_context__
-    assert not caplog.records

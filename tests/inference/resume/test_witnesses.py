@@ -141,7 +141,6 @@ def test_a_second_writer_is_refused_and_a_reader_is_not(tmp_path):
     with Store(tmp_path) as store:
         store.claim()
         assert_same(go(tmp_path, walled(50)), first)
-    assert not list(tmp_path.glob(".*"))
 
 
 @pytest.mark.slow
