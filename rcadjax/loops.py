@@ -60,3 +60,14 @@ def unfused(function: Callable[..., T], counter: Array, *arguments: PyTree) -> T
 
 def zeros_like(shapes: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(condition: Array) -> Array:
+    """One condition for all the lanes of a caller's vmap, which would else take both branches."""
+    return condition
+
+
+@in_any_lane.def_vmap
+def _reduce_lanes(_: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return in_any_lane(condition.any()), False

@@ -20,13 +20,12 @@ _SEEDS = 3
 
 
 def score_auto(arena: Arena, sampler: Any) -> Score:
-    lines = round(arena.d / sampler.estimator.period(arena.d))
     inverse = np.linalg.inv(arena.axes)
     paths = chains.langevin_chains(
         sampler,
         (arena.centre + arena.start @ arena.axes).astype(np.float32),
         1,
-        1 + sampler.dynamics.num_kicks * (lines + 1 if sampler.one_sided else 2 * lines),
+        1,
         lambda x: (x - arena.centre) @ inverse,
     )
     return arena.score(paths, 2 * arena.length)

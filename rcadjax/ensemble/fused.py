@@ -43,7 +43,7 @@ def form_for(sampler: Factors, scatters: bool) -> Callable[..., State] | None:
     """The arrangement that suits this sampler, if any does."""
     estimator = sampler.estimator
     traceable = isinstance(sampler.density, DeviceDensity)
-    if not (traceable and isinstance(estimator, Rcad | Rcd) and sampler.metropolis is None):
+    if not (traceable and isinstance(estimator, Rcad | Rcd)):
         return None
     extras = sampler.frame, sampler.surrogate, sampler.flux_limit
     if estimator.selection.count > 1 or sampler.one_sided or any(e is not None for e in extras):

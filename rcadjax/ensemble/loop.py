@@ -125,7 +125,7 @@ class Advance:
         if self.first_row is not None:
             keys = keys_by_row(keys, self.first_row + block.numbers)
         state, diverged = block.rows
-        state = over_particles(kernel.enter, state._replace(step=self.step))
+        state = over_particles(kernel.resume, state._replace(step=self.step), keys)
         state, monitor = void_if_overrun(state, self.num_steps), None
         if state.health is not None and self.num_steps:
             monitor, state = begin_checks(kernel, self.checks, state)

@@ -1,4 +1,4 @@
-"""The checks around the steps of one block, for a sampler with no Metropolis test.
+"""The checks around the steps of one block of a Langevin sampler.
 
 A particle's log-density is evaluated at the end of each call and kept. The next call evaluates it
 again, and so knows whether the target has changed.
@@ -57,7 +57,7 @@ class Monitor:
         allowed = stability.allowance(kernel, values, state.step)
         far = ~thrown & (action / 4 > allowed) & straight
         midway = loops.cond(
-            _in_any_lane(far.any()),
+            loops.in_any_lane(far.any()),
             lambda: _evaluate(kernel, (x + first.position) / 2)[0],
             lambda: values,
         )
@@ -77,7 +77,7 @@ class Monitor:
         def probe() -> Array:
             return smoothness.probe(kernel, x[:lines], healthy[:lines], keys[:lines], state.step)
 
-        found = loops.cond(_in_any_lane(due), probe, lambda: jnp.zeros((), jnp.int8))
+        found = loops.cond(loops.in_any_lane(due), probe, lambda: jnp.zeros((), jnp.int8))
         return health.marked(due, found).marked(lost, Fault.LOST_STEP)
 
     def _probes(self, step: Array) -> Array:
@@ -111,8 +111,8 @@ def begin_checks(kernel: Kernel, checks: Checks, state: State) -> tuple[Monitor,
         def is_stale() -> Array:
             return changed & _is_stale(kernel, start, change, healthy & jnp.isfinite(change))
 
-        stale = loops.cond(_in_any_lane(changed), is_stale, lambda: changed)
-        memory = loops.cond(_in_any_lane(stale), renewed, lambda: old)
+        stale = loops.cond(loops.in_any_lane(changed), is_stale, lambda: changed)
+        memory = loops.cond(loops.in_any_lane(stale), renewed, lambda: old)
         state = state._replace(memory=memory)
     return Monitor(kernel, checks, start, origin, changed), state
 
@@ -148,14 +148,3 @@ def _evaluate(kernel: Kernel, x: Array) -> tuple[Array, Array]:
     """The log-density, and the part of it whose gradient the memory holds."""
     values = jax.vmap(kernel.value)(x)
     return stop_gradient((values, values - jax.vmap(kernel.surrogate_value)(x)))
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_lane(condition: Array) -> Array:
-    """One condition for all the lanes of a caller's vmap, which would else take both branches."""
-    return condition
-
-
-@_in_any_lane.def_vmap
-def _reduce_lanes(_: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return _in_any_lane(condition.any()), False

@@ -120,8 +120,7 @@ def even_size(total: int, limit: int) -> int:
 
 def sweeps(sampler: Sampler, layout: Layout, num_steps: int) -> float:
     """About how many pairs of evaluations a particle makes in `num_steps`."""
-    kicks = max(1, getattr(sampler.dynamics, "num_kicks", 1))
-    return num_steps * kicks * layout.size / sampler.estimator.period(layout.size)
+    return num_steps * layout.size / sampler.estimator.period(layout.size)
 
 
 def make_plan(

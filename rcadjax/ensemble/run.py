@@ -246,7 +246,7 @@ def _first_row(ensemble: Ensemble, count: int) -> Array | np.int32:
 
 def _with_health(sampler: Sampler, state: State) -> State:
     """A state that was stored before it had a `health`, or made by an exact sampler, gets one."""
-    if sampler.metropolis is not None:
+    if sampler.is_exact:
         return state._replace(health=None)
     return state._replace(health=state.health or Health.of(state.level * jnp.nan))
 

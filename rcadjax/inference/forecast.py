@@ -40,7 +40,7 @@ def _evaluations_left(problem: Problem, run: Run) -> int:
         return (_USUAL_SWEEPS + 2 * draws) * moving
     sweeps = math.ceil(now.time) * math.ceil(draws / (moving // problem.num_particles))
     sweeps += max(_USUAL_SWEEPS, now.steps // 2) * bool(now.obstacle)
-    return max(sweeps, 1) * moving * kernel.cost(problem, now)
+    return max(sweeps, 1) * moving * kernel.cost(now)
 
 
 def describe(problem: Problem, run: Run) -> str:

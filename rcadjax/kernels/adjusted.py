@@ -1,22 +1,24 @@
-"""The kernel that puts a Metropolis test after a proposal in a learned frame."""
+"""The sampler that `sample` tunes: a proposal in a learned frame, and a Metropolis test."""
 
+import dataclasses
 import functools
+import math
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from rcadjax.base import Array
-from rcadjax.density.device import DeviceDensity
-from rcadjax.density.oracle import Oracle
+from rcadjax.base import Array, node
+from rcadjax.density.oracle import Density
 from rcadjax.density.positions import Layout
 from rcadjax.frames.affine import Affine
-from rcadjax.frames.maps import Map, log_density
+from rcadjax.frames.maps import Map
+from rcadjax.frames.mixture import Mixture
 from rcadjax.kernels.covering import covered
-from rcadjax.kernels.dynamics import Hamiltonian
-from rcadjax.kernels.estimators.rcd import Rcd
-from rcadjax.kernels.factors import Factors
+from rcadjax.kernels.estimators.base import Estimator
 from rcadjax.kernels.langevin import Kernel
 from rcadjax.kernels.metropolis import (
+    Metropolis,
     Proposal,
     finish,
     in_one_order,
@@ -24,17 +26,49 @@ from rcadjax.kernels.metropolis import (
     propose_without_force,
     serving,
 )
+from rcadjax.kernels.moves import purposes
+from rcadjax.kernels.noise import Gaussian
 from rcadjax.kernels.random import Purpose, Stream
+from rcadjax.kernels.sampler import Sampler
 from rcadjax.kernels.state import State
+from rcadjax.kernels.trajectory import Hamiltonian
 from rcadjax.kernels.walk import Walk
+
+QUARTER_TURN = math.pi / 2  # the step size: under N(0, I), it ends at an independent draw
+
+
+@node
+class NoDifferences(Estimator):
+    """For moves that follow only the frame or a surrogate, and leave the rest to a test."""
+
+
+@node
+class ExactSampler(Sampler):
+    """Leaves the target invariant, however badly its frame fits."""
+
+    dynamics: Hamiltonian  # type: ignore[assignment]
+    warp: Map | Mixture = dataclasses.field(kw_only=True)  # the learned part of the frame
+    metropolis: Metropolis = dataclasses.field(kw_only=True)
+    is_exact: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, density: Density, num_kicks: int = 0, **fields: Any) -> "ExactSampler":
+        """`fields` must hold the frame, the warp and the test; and with kicks, a surrogate."""
+        dynamics = Hamiltonian(num_kicks)
+        return cls(density, NoDifferences(), dynamics, Gaussian(), QUARTER_TURN, **fields)
+
+    def kernel(self, layout: Layout) -> "AdjustedKernel":
+        return AdjustedKernel(self, layout)
+
+    def __repr__(self) -> str:
+        return "Sampler(tuned by `sample`, with a Metropolis test)"
 
 
 class AdjustedKernel(Kernel):
-    """A sampler with a Metropolis test. It holds y, and `level` is the exact log-density there."""
+    """It holds y, and `level` is the exact log-density there."""
 
-    def __init__(self, sampler: Factors, layout: Layout) -> None:
-        assert sampler.frame is not None and sampler.warp is not None
-        assert isinstance(sampler.dynamics, Hamiltonian) and sampler.metropolis is not None
+    def __init__(self, sampler: ExactSampler, layout: Layout) -> None:
+        assert sampler.frame is not None
         self.sampler, self.layout, self.dynamics = sampler, layout, sampler.dynamics
         self.frame, self.warp, self.test = sampler.frame, sampler.warp, sampler.metropolis
         self.period, self._constant = 1, None
@@ -57,7 +91,7 @@ class AdjustedKernel(Kernel):
         accepted = proposal.uniform < proposal.acceptance(level - log_slope, value)
         y, level = jnp.where(accepted, proposal.y, y), jnp.where(accepted, value, level)
         if self.test.labels is not None:
-            y = self._arranged(y, stream.uniforms(Purpose.COVER, 2 + len(y), y.dtype)[2:])
+            y = self._arranged(y, stream.uniforms(purposes.COVER, 2 + len(y), y.dtype)[2:])
         # The frame's own gradient is the only estimate that every such move has.
         return State(y, None, None, level, state.step + 1), z
 
@@ -67,20 +101,9 @@ class AdjustedKernel(Kernel):
             return propose_without_force(self.test, step_size, warp, z, stream, normals)
         for_rung, for_test = stream.uniforms(Purpose.TEST, 2, z.dtype)
         rung, angle = length(self.test, step_size, for_rung)
-        estimator = self.sampler.estimator
-        if isinstance(estimator, Rcd):
-            choice = estimator.selection.choose(stream, len(z), z.dtype)
-            moving = choice.place(jnp.ones(choice.count, bool), jnp.zeros(len(z), bool))
-            sides = stream.signs(Purpose.SIDE, len(z), z.dtype) if self.sampler.one_sided else None
-
-            def slope(y: Array) -> Array:
-                """Differences of log p along the chosen coordinates, and the frame's elsewhere."""
-                partials = self._differences(y, sides).partials(choice.coordinates).values
-                return choice.place(-partials, jax.grad(log_density, 1)(warp, y))
-        else:
-            surrogate, moving = self.sampler.surrogate, jnp.ones(len(z), bool)
-            assert isinstance(surrogate, DeviceDensity)
-            slope = jax.grad(lambda y: surrogate.value(self.layout, self.frame, y))
+        surrogate = self.sampler.surrogate
+        assert surrogate is not None
+        slope = jax.grad(lambda y: surrogate.value(self.layout, self.frame, y))
 
         def residual_force(z: Array) -> Array:
             """What the target adds to N(0, I)'s force. Any function of z alone keeps this exact."""
@@ -88,7 +111,7 @@ class AdjustedKernel(Kernel):
             force = pull_back((slope(y), jnp.ones_like(log_slope)))[0] + z
             return jnp.where(jnp.isfinite(force), force, 0)
 
-        new, velocity = self.dynamics.trajectory(z, normals, moving, angle, residual_force)
+        new, velocity = self.dynamics.trajectory(z, normals, angle, residual_force)
         correction = ((normals - velocity) * (normals + velocity)).sum() / 2
         return finish(warp, new, correction, rung, for_test)
 
@@ -105,9 +128,3 @@ class AdjustedKernel(Kernel):
     def _arranged(self, y: Array, like: Array) -> Array:
         labels = jax.tree.map(jnp.asarray, self.test.labels)
         return self.frame.whiten(labels.arranged(self.frame.position(y), like))
-
-    def _differences(self, y: Array, sides: Array | None) -> Oracle:
-        fd_step, unused = jnp.asarray(self.sampler.fd_step, y.dtype), jnp.ones((), y.dtype)
-        return Oracle(
-            self.sampler.density, self.layout, self.frame, y, unused, fd_step, unused, sides
-        )

@@ -11,8 +11,9 @@ from rcadjax.frames.cover import Cover, freedom, log_sum, student
 from rcadjax.frames.maps import Map
 from rcadjax.frames.mixture import Mixture
 from rcadjax.kernels.metropolis import Proposal, serving
+from rcadjax.kernels.moves import purposes
 from rcadjax.kernels.moves.reference import choose, log_reference
-from rcadjax.kernels.random import Purpose, Stream
+from rcadjax.kernels.random import Stream
 
 
 class Offer(NamedTuple):
@@ -32,7 +33,7 @@ def _offer(cover: Cover, y: Array, z: Array, log_slope: Array) -> Offer:
 
 def _draw(cover: Cover, uniform: Array, stream: Stream) -> Array:
     d = cover.centres.shape[1]
-    drawn = student(stream.normals(Purpose.COVER_NOISE, d + freedom(d), uniform.dtype), d)
+    drawn = student(stream.normals(purposes.COVER_NOISE, d + freedom(d), uniform.dtype), d)
     return pick(cover.centres + drawn @ cover.axes, choose(cover.log_odds, uniform))
 
 
@@ -50,7 +51,7 @@ def covered(
     An independent move is tested in y, since far from the frames z has no digits to spare.
     """
     cover = jax.tree.map(lambda leaf: jnp.asarray(leaf, proposal.y.dtype), cover)
-    for_source, for_component = stream.uniforms(Purpose.COVER, 2, proposal.y.dtype)
+    for_source, for_component = stream.uniforms(purposes.COVER, 2, proposal.y.dtype)
     independent = proposal.rung == 0
     chosen = independent & (jnp.log(for_source) < log_sum(cover.log_odds))
     y = jnp.where(chosen, _draw(cover, for_component, stream), proposal.y)

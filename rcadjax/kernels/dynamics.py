@@ -6,8 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from rcadjax import loops
-from rcadjax.base import Array, Scalar, node, static
+from rcadjax.base import Array, Scalar, node
 
 # (x, v, F, noise) -> (x, v). The coefficients are bound first, so a loop computes them once.
 Move = Callable[[Array, Array | None, Array, tuple[Array, ...]], tuple[Array, Array | None]]
@@ -159,38 +158,6 @@ class Splitting(Underdamped):
             return x + h / 2 * (kicked + velocity), velocity
 
         return move
-
-
-@node
-class Hamiltonian:
-    """A trajectory from a fresh velocity, for a Metropolis test to judge.
-
-    Under N(0, I) it is a rotation of (z, v), which is taken exactly. The rest of the force comes as
-    kicks at even intervals. Both keep volume and can be reversed. With no kicks, this is pCN.
-    """
-
-    num_kicks: int = static(default=0)
-    num_noises: ClassVar[int] = 1
-
-    def speed(self, h: Array) -> None:
-        """No velocity is kept between moves."""
-
-    def length(self, time: Array) -> Array:
-        return time
-
-    def trajectory(
-        self, z: Array, v: Array, moving: Array, angle: Array, force: Callable[[Array], Array]
-    ) -> tuple[Array, Array]:
-        """Only the `moving` coordinates take part."""
-        h = jnp.where(moving, angle / self.num_kicks, 0)
-        cos, sin = jnp.cos(h / 2), jnp.sin(h / 2)
-
-        def leap(_: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
-            z, v = cos * point[0] + sin * point[1], cos * point[1] - sin * point[0]
-            v = v + h * force(z)
-            return cos * z + sin * v, cos * v - sin * z
-
-        return loops.repeat(self.num_kicks, leap, (z, v))
 
 
 Dynamics = Overdamped | Underdamped

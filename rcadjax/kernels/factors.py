@@ -1,4 +1,4 @@
-"""A sampler as its factors: estimator, dynamics, frame and Metropolis test."""
+"""A sampler as its factors: estimator, dynamics, noise and frame."""
 
 from collections.abc import Callable
 
@@ -6,11 +6,8 @@ from rcadjax.base import Array, Scalar, node, static
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.oracle import Density
 from rcadjax.frames.affine import Affine
-from rcadjax.frames.maps import Map
-from rcadjax.frames.mixture import Mixture
-from rcadjax.kernels.dynamics import Dynamics, Hamiltonian
+from rcadjax.kernels.dynamics import Dynamics
 from rcadjax.kernels.estimators.base import Estimator
-from rcadjax.kernels.metropolis import Metropolis
 from rcadjax.kernels.noise import Noise
 
 
@@ -20,13 +17,11 @@ class Factors:
 
     density: Density
     estimator: Estimator
-    dynamics: Dynamics | Hamiltonian
+    dynamics: Dynamics
     noise: Noise
     step_size: Scalar | Callable[[Array], Scalar]
     fd_step: Scalar | None = None
     surrogate: DeviceDensity | None = None
     frame: Affine | None = None
-    flux_limit: Scalar | None = None  # set by `sample`, so that a rare instability dies away
+    flux_limit: Scalar | None = None  # on each entry, so that a rare instability dies away
     one_sided: bool = static(default=False)
-    warp: Map | Mixture | None = None  # the learned part of the frame, which comes with a test
-    metropolis: Metropolis | None = None

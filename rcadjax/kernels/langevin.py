@@ -1,14 +1,15 @@
 """An estimator and a dynamics put together, as one step of one particle."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
+from rcadjax import loops
 from rcadjax.base import AnyArray, Array, PyTree
 from rcadjax.density.oracle import Oracle, surrogate_gradient
 from rcadjax.density.positions import Layout
-from rcadjax.kernels.dynamics import Dynamics, Hamiltonian
 from rcadjax.kernels.estimators.base import Flux
 from rcadjax.kernels.factors import Factors
 from rcadjax.kernels.random import Purpose, Stream
@@ -29,11 +30,6 @@ class Kernel:
 
     def longest_step(self, steps: AnyArray) -> Array:
         return jax.vmap(self.step_size)(steps).max()
-
-    @property
-    def langevin(self) -> Dynamics:
-        assert not isinstance(self.sampler.dynamics, Hamiltonian)
-        return self.sampler.dynamics
 
     def value(self, z: Array) -> Array:
         return self.sampler.density.value(self.layout, self.sampler.frame, z)
@@ -58,7 +54,7 @@ class Kernel:
         return jnp.where(length > 0, length, 1)  # a schedule may pass through zero
 
     def _prepare(self, step: Array) -> tuple[Callable[..., tuple[Array, Array | None]], Array]:
-        return self.langevin.mover(self.step_size(step)), self.length(step)
+        return self.sampler.dynamics.mover(self.step_size(step)), self.length(step)
 
     def start(self, position: PyTree, key: Array | None) -> State:
         z = self.whiten(self.layout.flatten(position))
@@ -83,6 +79,22 @@ class Kernel:
     def enter(self, state: State) -> State:
         flat = self.layout.flatten(state.position) if state.whitened is None else state.whitened
         return state._replace(position=flat, whitened=None)
+
+    def resume(self, state: State, key: Array) -> State:
+        """`enter`, for a state that may have been left by a sampler with another frame."""
+        flat, frame = self.enter(state), self.sampler.frame
+        if frame is None:
+            return flat
+        x, own = self.layout.flatten(state.position), frame.position(flat.position)
+        width = jnp.abs(frame.position(flat.position + 1) - own)
+        foreign = (jnp.abs(own - x) > 1e-3 * width + 8 * jnp.finfo(x.dtype).eps * jnp.abs(x)).any()
+
+        def restarted() -> tuple[Array | None, ...]:
+            fresh = self.start_flat(self.whiten(x), key)
+            return jax.tree.map(functools.partial(jnp.where, foreign), fresh[:4], flat[:4])
+
+        vectors = loops.cond(loops.in_any_lane(foreign), restarted, lambda: flat[:4])
+        return State._make((*vectors, *flat[4:]))
 
     def leave(self, state: State) -> State:
         whitened = None if self.sampler.frame is None else state.position

@@ -13,7 +13,7 @@ from rcadjax.frames.labels import Labels
 from rcadjax.frames.maps import Map
 from rcadjax.frames.mixture import Branch, Mixture
 from rcadjax.kernels import moves
-from rcadjax.kernels.moves import LADDER, reference
+from rcadjax.kernels.moves import LADDER, purposes, reference
 from rcadjax.kernels.random import Purpose, Stream
 from rcadjax.kernels.walk import Walk
 
@@ -65,7 +65,7 @@ def serving(warp: Map | Mixture, y: Array, stream: Stream) -> Map:
     if not isinstance(warp, Mixture):
         return warp
     branch = Branch(warp, jnp.zeros((), jnp.int32), reference.log_reference)
-    label = reference.choose(branch.survey(y)[2], stream.uniforms(Purpose.MODE, 2, y.dtype)[0])
+    label = reference.choose(branch.survey(y)[2], stream.uniforms(purposes.MODE, 2, y.dtype)[0])
     return dataclasses.replace(branch, label=label)
 
 
@@ -89,7 +89,7 @@ def propose_without_force(
     rung, angle = length(test, step_size, for_rung)
     new, correction = moves.propose(rung, z, angle, normals, for_component)
     if isinstance(warp, Branch):  # an independent draw may come from any mode
-        uniform = stream.uniforms(Purpose.MODE, 2, z.dtype)[1]
+        uniform = stream.uniforms(purposes.MODE, 2, z.dtype)[1]
         label = reference.choose(warp.mixture.log_odds, uniform)
         warp = dataclasses.replace(warp, label=jnp.where(rung == 0, label, warp.label))
     return finish(warp, new, correction, rung, for_test)

@@ -37,11 +37,7 @@ class Purpose(enum.IntEnum):
     PARTICLE = 7
     START = 8
     TEST = 9
-    MODE = 10
-    RESAMPLE = 11
-    WALK = 12
-    COVER = 13
-    COVER_NOISE = 14  # and 15 for its low bits
+    RESAMPLE = 11  # 10, and 12 to 15, are left to other kernels
 
 
 @jax.jit(inline=True, static_argnames=("start", "stop"))
@@ -85,7 +81,7 @@ def key_words(rng_key: Key) -> Array:
     return jnp.stack(threefry((words[0], words[1]), (words[2], words[3])))
 
 
-def derive_keys(root: Array, indices: AnyArray, purpose: Purpose) -> Array:
+def derive_keys(root: Array, indices: AnyArray, purpose: int) -> Array:
     """A key for each index. Threefry is a bijection, so no two are alike."""
     tag = jnp.asarray(np.uint32(purpose << 28))
     return jnp.stack(threefry((root[0], root[1]), (indices.astype(jnp.uint32), tag)), axis=-1)

@@ -1,6 +1,7 @@
 """A sampler as users hold it: its factors, with the calls that move one particle."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,6 @@ from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import reporting_failures
 from rcadjax.density.positions import Layout, as_position
 from rcadjax.kernels import smoothness, stability
-from rcadjax.kernels.adjusted import AdjustedKernel
 from rcadjax.kernels.dynamics import Overdamped
 from rcadjax.kernels.factors import Factors
 from rcadjax.kernels.langevin import Kernel
@@ -33,6 +33,8 @@ from rcadjax.kernels.state import (
 @node
 class Sampler(Factors):
     """A Langevin sampler. Its numbers are pytree leaves, so changing them compiles nothing."""
+
+    is_exact: ClassVar[bool] = False  # a subclass that is has no bias or instability to check for
 
     def init(self, position: PyTree, rng_key: Key | None = None) -> State:
         """The state of one particle. The key draws its velocity; without one it starts at rest."""
@@ -77,8 +79,6 @@ class Sampler(Factors):
         return bound
 
     def __repr__(self) -> str:
-        if self.metropolis is not None:
-            return "Sampler(tuned by `sample`, with a Metropolis test)"
         method = type(self.estimator).__name__.lower().replace("full", "lmc")
         method += "_o" if isinstance(self.dynamics, Overdamped) else "_u"
         settings = {"step_size": self.step_size, **vars(self.dynamics), "fd_step": self.fd_step}
@@ -86,7 +86,7 @@ class Sampler(Factors):
         return f"Sampler({method}, {', '.join(shown)})"
 
     def kernel(self, layout: Layout) -> Kernel:
-        return (Kernel if self.metropolis is None else AdjustedKernel)(self, layout)
+        return Kernel(self, layout)
 
     def _finish(self, result: PyTree) -> PyTree:
         waits = isinstance(self.density, HostDensity) and is_eager()
@@ -96,7 +96,7 @@ class Sampler(Factors):
         """Refuse one that would be lost to rounding even one sd from a peak of height zero."""
         settings = jax.tree.leaves((self.step_size, self.fd_step, self.dynamics))
         known = not (any(map(is_traced, settings)) or loops.manual_axes())
-        if self.fd_step is None or self.metropolis is not None or not known:
+        if self.fd_step is None or self.is_exact or not known:
             return
         with jax.ensure_compile_time_eval():
             length = self.kernel(layout).length(jnp.zeros((), jnp.int32))
@@ -127,7 +127,7 @@ def _probe(sampler: Sampler, state: State) -> Array:
 @compiled.jit
 def _step(sampler: Sampler, key: Array, state: State) -> tuple[State, Info]:
     kernel = sampler.kernel(sampler.layout(state.position))
-    before = void_if_overrun(kernel.enter(state), 1)
+    before = void_if_overrun(kernel.resume(state, key), 1)
     state, flux = kernel.advance(before, key, kernel.draw(Stream(key, before.step)))
     if (health := before.health) is not None:  # by the value that the step has seen, at no cost
         gain = health.gain + jax.lax.stop_gradient(state.level - before.level)

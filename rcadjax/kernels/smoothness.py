@@ -27,8 +27,8 @@ _LOUD = 0.15  # the error that rounding gives a coordinate's move, over the nois
 def loses_steps(kernel: Kernel, x: Array) -> Array:
     """Whether rounding each row would add over 2% to the variance of a step."""
     h = kernel.longest_step(np.array([0, *2 ** np.arange(31)], np.int32))
-    stride = kernel.langevin.stride(h)
-    if isinstance(kernel.sampler.noise, Binary) and kernel.langevin.speed(h) is None:
+    stride = kernel.sampler.dynamics.stride(h)
+    if isinstance(kernel.sampler.noise, Binary) and kernel.sampler.dynamics.speed(h) is None:
         stride = stride / kernel.period**0.5  # two values are too few to average out the rounding
     return (jnp.finfo(x.dtype).eps * jnp.abs(x).max(-1) > stride / 2) & (h > 0)
 

@@ -47,5 +47,5 @@ def action(kernel: Kernel, moved: Array, first: Array, last: Array) -> Array:
     steps = first + (shares * count).astype(first.dtype)
     # One correction can make up for a whole sweep.
     time = kernel.longest_step(steps) * (count + kernel.period)
-    reach = _SLACK * kernel.langevin.mobility(time) * time
+    reach = _SLACK * kernel.sampler.dynamics.mobility(time) * time
     return (moved**2).sum(-1) / jnp.maximum(reach, jnp.finfo(moved.dtype).tiny)

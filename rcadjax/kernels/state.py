@@ -62,8 +62,8 @@ class State(NamedTuple):
     memory: Array | None  # the paper's g
     level: Array  # the log-density near the last position, which sizes the default `fd_step`
     step: Array
-    whitened: Array | None = None  # the position that a sampler tuned by `sample` moves
-    health: Health | None = None  # a Metropolis test needs none
+    whitened: Array | None = None  # the position in the sampler's frame, if it has one
+    health: Health | None = None  # an exact sampler needs none
 
 
 # Particles share their step count, so a branch on it stays a branch under vmap.

@@ -14,7 +14,8 @@ import numpy as np
 
 from rcadjax import loops
 from rcadjax.base import AnyArray, Array, node
-from rcadjax.kernels.random import Purpose, Stream
+from rcadjax.kernels.moves import purposes
+from rcadjax.kernels.random import Stream
 
 _CYCLE = 4  # moves: a flow, a step that is scaled to its driver, and plain steps
 
@@ -64,7 +65,7 @@ class Walk:
         sweep, keys = stream.step.astype(jnp.uint32), (stream.key[:, 0], stream.key[:, 1])
 
         def draw(number: Array) -> tuple[Array, Array]:
-            place = number.astype(jnp.uint32) + np.uint32(Purpose.WALK << 28)
+            place = number.astype(jnp.uint32) + np.uint32(purposes.WALK << 28)
             side, for_test = stream.encrypt(keys, (sweep, place))
             uniform = (for_test.astype(w.dtype) + 0.5) * 2.0**-32
             return jnp.where(side & 1, 1, -1).astype(w.dtype), jnp.log(uniform)

@@ -9,6 +9,7 @@ import pytest
 from scipy.special import digamma
 
 import rcadjax
+from rcadjax.density.oracle import as_density
 from rcadjax.frames.affine import Affine
 from rcadjax.frames.bounds import Bounds
 from rcadjax.frames.maps import Marginals
@@ -17,10 +18,7 @@ from rcadjax.frames.triangular import FULL, Triangular
 from rcadjax.inference.adapt import flows
 from rcadjax.inference.search import second
 from rcadjax.kernels import covering, metropolis, walk
-from rcadjax.kernels.coordinates import Uniform
-from rcadjax.kernels.dynamics import Hamiltonian
-from rcadjax.kernels.estimators.base import NoDifferences
-from rcadjax.kernels.estimators.rcd import Rcd
+from rcadjax.kernels.adjusted import ExactSampler
 from rcadjax.kernels.moves import LADDER, crank_nicolson, independent
 from tests.helpers import evolve, quadratic, shaken, z_score
 
@@ -48,14 +46,12 @@ def kernel(size=0.05, **changes):
     axes = np.array([[0.5, 1, 0], [0, 1.5, 0.1], [0, 0, 0.6]], F32)
     bounds = Bounds((0, -np.inf, -np.inf), (np.inf,) * 3)
     settings = {
-        "estimator": NoDifferences(),
-        "dynamics": Hamiltonian(),
+        "fd_step": 0.05,
         "frame": Affine(np.array([1, 2.5, 0.7], F32), axes, F32.type(0), bounds),
         "warp": shaken(Triangular.identity(FULL, 3, F32, pull=0.3), size),
         "metropolis": metropolis.Metropolis((LADDER / LADDER.sum()).astype(F32)),
     }
-    plain = rcadjax.lmc_o(logdensity, 1.5, fd_step=0.05)
-    return dataclasses.replace(plain, **settings | changes)
+    return ExactSampler.of(as_density(logdensity), **settings | changes)
 
 
 def mixed():
@@ -92,10 +88,7 @@ KERNELS = {
     "a mixture": mixed,
     "a walk": walking,
     "a mixture and a cover": lambda: covered(mixed()),
-    "some differences": lambda: kernel(
-        estimator=Rcd(Uniform(2)), dynamics=Hamiltonian(2), one_sided=True
-    ),
-    "a wrong surrogate": lambda: kernel(dynamics=Hamiltonian(3), surrogate=GUIDE),
+    "a wrong surrogate": lambda: kernel(num_kicks=3, surrogate=GUIDE),
 }
 
 
@@ -106,6 +99,14 @@ def test_invariance(name):
     end = evolve(KERNELS[name](), start, 20)
     assert not end.diverged.any()
     assert np.corrcoef(start[:, 0], end.position[:, 0])[0, 1] < 0.5
+    assert worst_error(np.asarray(end.position)) < 4
+
+
+@pytest.mark.slow
+def test_an_ensemble_goes_on_under_a_sampler_with_another_frame():
+    first, start = kernel(), exact_draws(50_000)
+    frame = dataclasses.replace(first.frame, centre=first.frame.centre + 1, offset=F32.type(5))
+    end, _ = rcadjax.run(kernel(frame=frame), rcadjax.init(0, first, start), 1)
     assert worst_error(np.asarray(end.position)) < 4
 
 

@@ -48,7 +48,7 @@ def _has_run_long(problem: Problem, now: Learning, case: Case) -> bool:
 
 def _patience(problem: Problem, now: Learning, sweeps: int) -> float:
     """Wait on a window while that should cost less than a change, or than the sweeps before it."""
-    allowed = max(cost.patience(problem, now, kernel.cost(problem, now)), now.age - sweeps)
+    allowed = max(cost.patience(problem, now, kernel.cost(now)), now.age - sweeps)
     return max(allowed - sweeps / 2, allowed / 3)  # a forecast that does not fall loses credit
 
 
@@ -63,7 +63,7 @@ def _with_frames(problem: Problem, now: Learning, case: Case, left: float) -> Ch
         return Choice.WALK
     if covers.outdoes_fits(now):
         return Choice.TURN_TO_COVER
-    walking, sweep = cost.of_walking(problem), cost.of_sweep(problem, kernel.cost(problem, now))
+    walking, sweep = cost.of_walking(problem), cost.of_sweep(problem, kernel.cost(now))
     spent = cost.of_fits(problem, now) + now.age * sweep
     if _has_run_long(problem, now, case):
         affordable = walking < _LAST_RESORT * spent and not now.move.kicks

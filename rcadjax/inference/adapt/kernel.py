@@ -17,13 +17,8 @@ from rcadjax.inference.problem import roughness
 from rcadjax.inference.problem.problem import Problem
 from rcadjax.inference.search import improper
 from rcadjax.inference.search.state import Search
-from rcadjax.kernels.coordinates import Uniform
-from rcadjax.kernels.dynamics import Hamiltonian
-from rcadjax.kernels.estimators.base import NoDifferences
-from rcadjax.kernels.estimators.rcd import Rcd
+from rcadjax.kernels.adjusted import ExactSampler
 from rcadjax.kernels.metropolis import Metropolis
-from rcadjax.kernels.noise import Gaussian
-from rcadjax.kernels.sampler import Sampler
 from rcadjax.kernels.walk import Walk
 from rcadjax.results.outcome import Point
 
@@ -35,18 +30,13 @@ def build(
     move: Move,
     search: Search,
     cover: Cover | None = None,
-) -> Sampler:
-    fd_step, one_sided = roughness.difference(search.noise, problem.tolerance)
-    return Sampler(
-        density=problem.density,
-        estimator=Rcd(Uniform(move.coordinates)) if move.coordinates else NoDifferences(),
-        dynamics=Hamiltonian(move.kicks),
-        noise=Gaussian(),
-        step_size=sweep.QUARTER_TURN,
-        fd_step=fd_step,
-        surrogate=problem.surrogate if move.kicks and not move.coordinates else None,
+) -> ExactSampler:
+    return ExactSampler.of(
+        problem.density,
+        move.kicks,
+        fd_step=roughness.difference(search.noise, problem.tolerance),
+        surrogate=problem.surrogate if move.kicks else None,
         frame=frame,
-        one_sided=one_sided and bool(move.coordinates),
         warp=warp,
         metropolis=Metropolis(
             move.odds.astype(problem.layout.dtype), move.walk, cover, search.labels
@@ -54,7 +44,7 @@ def build(
     )
 
 
-def sampler(problem: Problem, now: Learning) -> Sampler:
+def sampler(problem: Problem, now: Learning) -> ExactSampler:
     """Until it is fitted the warp is the identity, and leaving it out saves compiling it."""
     modes = now.modes if now.is_fitted else [mode.replace(warp=Identity()) for mode in now.modes]
     alone = now.search.second.leads and not now.is_fitted  # it holds every mode
@@ -62,12 +52,9 @@ def sampler(problem: Problem, now: Learning) -> Sampler:
     return build(problem, now.frame, warp, now.move, now.search, covers.for_kernel(now))
 
 
-def cost(problem: Problem, now: Learning) -> int:
+def cost(now: Learning) -> int:
     """The evaluations in one move."""
-    _, one_sided = roughness.difference(now.search.noise, problem.tolerance)
-    lines = now.move.coordinates
-    walking = 0 if now.move.walk is None else int(now.move.walk.count) + 1
-    return 1 + walking + now.move.kicks * (lines + bool(lines) if one_sided else 2 * lines)
+    return 1 if now.move.walk is None else int(now.move.walk.count) + 2
 
 
 def empty_window(problem: Problem, count: int) -> Window:
@@ -102,7 +89,7 @@ def _after_walk(problem: Problem, now: Learning, walk: Walk) -> Learning:
 
 def take_sweep(problem: Problem, now: Learning) -> Learning:
     """Move every particle once."""
-    kernel, each, step = sampler(problem, now), cost(problem, now), np.int32(now.steps)
+    kernel, each, step = sampler(problem, now), cost(now), np.int32(now.steps)
     problem.require(each * len(now.particles.y))
     draft = is_short(problem, now)
     if now.move.walk is not None:

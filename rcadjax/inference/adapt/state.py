@@ -41,8 +41,7 @@ class Move(Replaceable):
     """The settings of the exact kernel."""
 
     odds: np.ndarray  # of each rung of the ladder
-    kicks: int = 0  # of a force in each move, if the moves are trajectories
-    coordinates: int = 0  # differenced at each kick; none if the force is the surrogate's
+    kicks: int = 0  # of the surrogate's force in each move, if the moves are trajectories
     walk: Walk | None = None  # before each move
 
 

@@ -24,7 +24,7 @@ from rcadjax.frames.memory import Memory
 from rcadjax.frames.mixture import Mixture
 from rcadjax.inference.checks import window as windows
 from rcadjax.inference.checks.window import Window
-from rcadjax.kernels.adjusted import AdjustedKernel
+from rcadjax.kernels.adjusted import QUARTER_TURN, ExactSampler
 from rcadjax.kernels.covering import covered
 from rcadjax.kernels.metropolis import (
     Metropolis,
@@ -36,10 +36,8 @@ from rcadjax.kernels.metropolis import (
 from rcadjax.kernels.moves.reference import log_reference
 from rcadjax.kernels.noise import Gaussian
 from rcadjax.kernels.random import Purpose, Stream, derive_keys
-from rcadjax.kernels.sampler import Sampler
 from rcadjax.kernels.walk import Walk
 
-QUARTER_TURN = math.pi / 2  # the step size: under N(0, I), it ends at an independent draw
 _FAR = math.log(1e-3)  # the frames' share of the proposals at a point
 # Of a map, z, its stream and fresh normals.
 Propose = Callable[[Map, Array, Stream, Array], Proposal]
@@ -111,15 +109,15 @@ def propose(
 
 @node
 class Trajectories:
-    """In place of `propose`, a task for moves that feel the model's differences or a surrogate."""
+    """In place of `propose`, a task for moves that feel a surrogate's force."""
 
-    sampler: Sampler
+    sampler: ExactSampler
     root: AnyArray
     step: AnyArray
     layout: Layout = static()
 
     def __call__(self, block: Block) -> tuple[Moves, None]:
-        kernel = AdjustedKernel(self.sampler, self.layout)
+        kernel = self.sampler.kernel(self.layout)
         keys = derive_keys(self.root, block.numbers, Purpose.PARTICLE)
         return _moves(kernel.warp, None, block.inputs, keys, self.step, kernel.propose), None
 

@@ -1,8 +1,4 @@
-"""Moves that follow a surrogate's force: try them where they could pay.
-
-Trajectories on the model's own differences are never tried, since walks outdo them. A checkpoint
-that holds such moves goes on with them.
-"""
+"""Moves that follow a surrogate's force: try them where they could pay."""
 
 import jax
 import numpy as np
@@ -25,7 +21,7 @@ def cheapest(problem: Problem, now: Learning) -> Learning:
 
     def price(now: Learning) -> float:
         longest = float(jax.device_get(now.window).mean_jumps.max())
-        return kernel.cost(problem, now) / max(longest, 1e-12)
+        return kernel.cost(now) / max(longest, 1e-12)
 
     if not now.move.kicks and price(now) <= 2:
         return now.replace(next_trial=3 * now.steps)

@@ -65,13 +65,8 @@ def _quietest(values: AnyArray, precision: float) -> AnyArray:
     return xp.maximum(1.3 * xp.sqrt((quiet**2).mean()), spacing / 12**0.5)
 
 
-def difference(roughness: float, tolerance: float) -> tuple[float, bool]:
-    """`fd_step`, and whether one-sided differences are accurate enough.
-
-    A one-sided difference of random sign has the central one's mean, and a variance of
-    eta^2 / 4 + 2 sigma^2 / eta^2. Truncation shifts either by about eta^2 / 6, which no diagnostic
-    sees, so eta is capped by the tolerance.
-    """
-    one_sided = roughness < tolerance / 4
-    best = (8 * roughness**2) ** 0.25 if one_sided else (3 * roughness) ** (1 / 3)
-    return float(min(max(best, 0.002), (2 * tolerance) ** 0.5)), one_sided
+def difference(roughness: float, tolerance: float) -> float:
+    """`fd_step`, capped by the tolerance: no check sees its truncation error of about eta^2 / 6."""
+    quiet = roughness < tolerance / 4
+    best = (8 * roughness**2) ** 0.25 if quiet else (3 * roughness) ** (1 / 3)
+    return float(min(max(best, 0.002), (2 * tolerance) ** 0.5))

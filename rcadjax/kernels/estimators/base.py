@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from rcadjax.base import Array, node
+from rcadjax.base import Array
 from rcadjax.density.oracle import Oracle
 from rcadjax.kernels.random import Stream
 
@@ -28,8 +28,3 @@ class Estimator:
     def period(self, dimension: int) -> float:
         """How many steps it takes to see as much as one whole gradient."""
         return dimension
-
-
-@node
-class NoDifferences(Estimator):
-    """For moves that follow only the frame or a surrogate, and leave the rest to a test."""

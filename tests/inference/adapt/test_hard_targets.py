@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import digamma, polygamma
 from scipy.stats import ortho_group
 
 import rcadjax
@@ -14,9 +13,7 @@ from experiments import reliability
 from experiments.efficiency import cheap, shapes
 from experiments.efficiency.shape import COSTLY
 from rcadjax.frames.triangular import FULL, Term, terms
-from rcadjax.inference.adapt import begin
-from rcadjax.inference.adapt.state import Move
-from tests.helpers import assert_moments, evolve, normals, z_score
+from tests.helpers import evolve, z_score
 
 sample = functools.partial(rcadjax.sample, evaluation_time=COSTLY)
 
@@ -106,16 +103,3 @@ def test_a_surrogate_is_taken_up_where_it_pays():
     assert np.isnan(result.log_evidence)
     assert "trajectories" in result.message
     assert z_score(np.sum(x * jax.vmap(jax.grad(chain))(x), 1), -150) < 4  # Stein's identity
-
-
-@pytest.mark.study
-def test_moves_on_differences_pass_the_checks_and_are_counted(monkeypatch):
-    monkeypatch.setattr(begin, "Move", lambda odds: Move(odds, kicks=2, coordinates=2))
-    monkeypatch.setattr("rcadjax.inference.adapt.choice._patience", lambda *_: np.inf)
-    model = rcadjax.host(lambda x: np.sum(4 * x - np.exp(x), 1), vectorized=True)
-    # Only an old checkpoint holds such moves, and it has no cover.
-    starts = 1 + normals(1000, 3) / 9
-    result = sample(0, model, np.zeros(3), num_draws=5, initial_ensemble=starts, num_starts=1)
-    assert result.sampler.dynamics.num_kicks == 2
-    assert result.num_evaluations == model.num_evaluations
-    assert_moments(result, digamma(4), polygamma(1, 4) ** 0.5)
