@@ -1,6 +1,6 @@
 """Langevin Monte Carlo for densities that can be evaluated but not differentiated."""
 
-from rcadjax import released, targets, theory
+from rcadjax import targets, theory
 from rcadjax.density.host.model import host
 from rcadjax.ensemble.particles import Ensemble
 from rcadjax.ensemble.plan import compiler_options
@@ -24,8 +24,6 @@ from rcadjax.kernels.samplers import (
     svrg_u,
 )
 from rcadjax.results.result import Result
-
-released.install()
 
 __all__ = [
     "Ensemble",

@@ -70,6 +70,10 @@ def unconverged(message, *arguments, **options):
     return result
 
 
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
 def reference_rows():
     """Exact stationary variances on a Gaussian, computed apart from `rcadjax.theory`."""
     with (DATA / "gaussian_variance.csv").open() as file:

@@ -9,7 +9,6 @@ PARTS = (
     "sample fit estimate resume forecast report stages run unadjusted adapt search checks problem"
 )
 LAYERS = [
-    "released",
     *(f"inference.{part}" for part in PARTS.split()),
     *["results", "storage", "ensemble", "kernels", "frames", "density"],
 ]

@@ -126,10 +126,6 @@ class Function:
     def __reduce__(self) -> tuple[Any, ...]:
         return as_function, (self.call, "function")  # a jaxpr cannot be pickled
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first release pickled its fields."""
-        vars(self).update(vars(as_function(state["call"], "function")))
-
 
 def _as_pytree(function: Any) -> Any:
     numeric = (jax.Array, np.ndarray, np.number, int, float)

@@ -8,20 +8,20 @@ from rcadjax.inference.adapt import begin, covers, kernel, learn, mixture, odds
 from rcadjax.inference.adapt.state import Learning, Move
 from rcadjax.inference.checks import evidence
 from rcadjax.inference.problem.problem import Problem
-from rcadjax.inference.run import Run, Stage, State, Tuned
+from rcadjax.inference.run import Run, Stage, State
 from rcadjax.inference.search import peaks, second
 from rcadjax.inference.search.state import Search, Second
 from rcadjax.inference.unadjusted import step_size
 from rcadjax.inference.unadjusted.state import Measuring
 from rcadjax.kernels.sampler import Sampler
-from rcadjax.results.outcome import Evidence, Outcome, highest
+from rcadjax.results.outcome import Evidence, Outcome, as_points, highest
 from rcadjax.results.outputs import Outputs
 from rcadjax.results.result import sentences
 
 
 def sampler(problem: Problem, now: State) -> Sampler | None:
     if problem.method != "auto":
-        if isinstance(now, Measuring | Tuned) and now.step_size:
+        if isinstance(now, Measuring):
             return step_size.sampler(problem, now.frame, now.step_size, now.search.noise)
     elif isinstance(now, Learning):
         # `run` does not forgive a model that raises at far points, so an idle cover is left out.
@@ -106,10 +106,7 @@ def _outcome(problem: Problem, run: Run, obstacle: str, remark: str) -> Outcome:
         num_divergences=seen.num_divergences,
         periods=np.where(is_periodic, [problem.bounds.lower, problem.bounds.upper], np.nan),
         kept=kept,
-        best=highest(
-            run.best if run.draws else problem.seen.highest,
-            *run.replace(draws=draws, kept=kept).points,
-        ),
+        best=highest(run.best if run.draws else problem.seen.highest, *as_points(draws, kept)),
     )
 
 

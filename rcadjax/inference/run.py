@@ -1,4 +1,4 @@
-"""All that `sample` knows between two pieces of work. This is what a checkpoint holds."""
+"""All that `sample` knows between two pieces of work. It is a checkpoint's working part."""
 
 import dataclasses
 import enum
@@ -6,11 +6,10 @@ import enum
 import numpy as np
 
 from rcadjax.base import Replaceable
-from rcadjax.frames.affine import Affine
 from rcadjax.inference.adapt.state import Learning
 from rcadjax.inference.problem.seen import Seen
 from rcadjax.inference.search.state import Search
-from rcadjax.inference.unadjusted.state import Known, Measuring
+from rcadjax.inference.unadjusted.state import Measuring
 from rcadjax.results.outcome import Point
 from rcadjax.results.outputs import Outputs
 
@@ -27,17 +26,7 @@ class Stage(enum.StrEnum):
     DONE = "done"
 
 
-@dataclasses.dataclass(frozen=True)
-class Tuned:
-    """A finished run from format version 1, which kept no state that today's stages can take up."""
-
-    search: Search
-    frame: Affine
-    step_size: float  # of a named method, if it had been tuned
-    obstacle: str = ""
-
-
-State = Search | Learning | Measuring | Tuned
+State = Search | Learning | Measuring
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,8 +45,3 @@ class Run(Replaceable):
     # the draws of an unbroken run.
     unplanned: "Run | None" = None
     spent_on_draws: int = 0  # evaluations since the first, which the default budget leaves out
-    fingerprint: Known | None = None  # of the model, in a file that predates `seen`
-
-    @property
-    def points(self) -> list[Point]:
-        return [Point(x, kept.values) for x, kept in zip(self.draws, self.kept, strict=False)]

@@ -27,7 +27,7 @@ from rcadjax.density.positions import Layout
 from rcadjax.density.precision import in_float64, native_float64, rerounded
 from rcadjax.density.rows import answer_on_device
 from rcadjax.ensemble.devices import outside_any_mesh
-from rcadjax.inference import forecast, report, stages
+from rcadjax.inference import forecast, stages
 from rcadjax.inference.adapt import cost
 from rcadjax.inference.problem import arguments
 from rcadjax.inference.problem.problem import OutOfBudget, Problem
@@ -160,12 +160,11 @@ def sample(
             stack.enter_context(native_float64())
         folder = None if checkpoint is None else stack.enter_context(Store(checkpoint))
         store = Checkpoint(problem, folder)
-        run, outcome = store.resume(budget or _default_budget(problem, Run()))
-        if outcome is None or run.stage != Stage.DONE:
-            run = _work(problem, run, store, budget, progress)
-            outcome = report.conclude(problem, run)
-            store.save(run, outcome)
-    if sampler := report.sampler(problem, run.state):
+        found = store.resume(budget or _default_budget(problem, Run()))
+        if isinstance(found, Run):
+            found = store.conclude(_work(problem, found, store, budget, progress))
+    outcome, sampler = found
+    if sampler is not None:
         sampler = dataclasses.replace(sampler, density=model.frozen(density))
         if guide is not None and sampler.surrogate is not None:
             sampler = dataclasses.replace(sampler, surrogate=guide.frozen(sampler.surrogate))

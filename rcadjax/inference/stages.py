@@ -12,7 +12,7 @@ from rcadjax.inference.search import optimum, waves
 from rcadjax.inference.search.state import Search
 from rcadjax.inference.unadjusted import measure, step_size, warm_up
 from rcadjax.inference.unadjusted.state import Measuring
-from rcadjax.results.outcome import highest
+from rcadjax.results.outcome import as_points, highest
 
 METHODS = ("auto", *step_size.METHODS)
 
@@ -33,7 +33,8 @@ def _onward(problem: Problem, now: State) -> State:
 
 def _piece(problem: Problem, run: Run) -> Run:
     if run.stage == Stage.BEST:
-        return run.replace(best=optimum.find(problem, run.state.search, highest(*run.points)))
+        highest_draw = highest(*as_points(run.draws, run.kept))
+        return run.replace(best=optimum.find(problem, run.state.search, highest_draw))
     state = _onward(problem, run.state)
     if state.search.limit and run.unplanned is None:
         run = run.replace(unplanned=run)

@@ -1,4 +1,4 @@
-"""What a run reports, with flat positions. A checkpoint holds this beside the run."""
+"""What a run reports, with flat positions. It is in the lasting part of a checkpoint."""
 
 import dataclasses
 from typing import Any
@@ -18,6 +18,10 @@ class Point:
 
     def rows(self, chosen: Any) -> "Point":
         return Point(self.x[chosen], self.values[chosen])
+
+
+def as_points(draws: tuple[np.ndarray, ...], kept: tuple[Outputs, ...]) -> list[Point]:
+    return [Point(x, outputs.values) for x, outputs in zip(draws, kept, strict=False)]
 
 
 def highest(*points: Point | None) -> Point | None:

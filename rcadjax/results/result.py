@@ -2,17 +2,14 @@
 
 import copy
 import dataclasses
-import importlib.util
 import math
-import pickle
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 from rcadjax.base import PyTree, warn
-from rcadjax.density.host import pickling
 from rcadjax.density.positions import Layout
 from rcadjax.kernels.sampler import Sampler
 from rcadjax.results import corner, outputs, summary, to_arviz
@@ -86,6 +83,9 @@ class Result:
     best_logdensity: float = math.nan
     aux: PyTree | None = None
     _coordinates: _Coordinates | None = None
+    # The engine that tunes a sampler sets these, since only it knows how to store one.
+    _dump_sampler: ClassVar[Any]
+    _load_sampler: ClassVar[Any]
 
     @property
     def positions(self) -> PyTree:
@@ -162,14 +162,11 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         """The sampler holds the model, so it is stored apart: the draws must not depend on it."""
-        dumps = pickling.dumps if importlib.util.find_spec("cloudpickle") else pickle.dumps
-        return {**vars(self), "sampler": _if_possible(dumps, self.sampler)}
+        return {**vars(self), "sampler": _if_possible(self._dump_sampler, self.sampler)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        sampler = state["sampler"]
-        if isinstance(sampler, bytes):
-            sampler = _if_possible(pickle.loads, sampler)
-        vars(self).update(state, sampler=sampler)
+        vars(self).update(state)
+        vars(self).update(sampler=_if_possible(self._load_sampler, state["sampler"], self))
 
     def _status(self) -> str:
         particles, draws = jax.tree.leaves(self.draws)[0].shape[:2]
@@ -182,9 +179,9 @@ class Result:
         return f"<rcadjax.Result. {self._status()}>"
 
 
-def _if_possible(convert: Callable[[Any], Any], sampler: Any) -> Any:
+def _if_possible(convert: Callable[..., Any], sampler: Any, *others: Any) -> Any:
     try:
-        return convert(sampler)
+        return None if sampler is None else convert(sampler, *others)
     except Exception as error:
         warn(
             f"The model does not survive pickling ({error}), so the result's `sampler` is left "

@@ -1,6 +1,7 @@
 """Checkpoints of `sample` and `estimate`. docs/long-runs.md describes the format."""
 
 import contextlib
+import functools
 import hashlib
 import json
 import os
@@ -14,20 +15,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.base import local_path, warn
-from rcadjax.storage import records, version1, version2
+from rcadjax.storage import migrations, records
 from rcadjax.storage.records import Record
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ARRAYS = "arrays.npz"
-_PARTS = ("run", "outcome", "interim")
 _NAME = re.compile(r"checkpoint-(\d+)")
 
 
 class Saved(NamedTuple):
     settings: Record
-    run: Record
-    outcome: Record | None  # what was reported, if the call that saved it returned
-    interim: Record | None = None  # or else what there was to report
+    lasting: Record  # which every later release reads
+    working: Record | None = None  # an engine's state; None if another release wrote it
+
+
+@functools.cache
+def release() -> str:
+    """The tag of a working part. It is a hash of the source, so no change can go unmarked."""
+    files = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
 
 
 def another_run(differences: list[str]) -> ValueError:
@@ -42,8 +48,8 @@ class _Damaged(Exception):
 
 
 def _read_arrays(entry: pathlib.Path) -> dict[str, np.ndarray]:
-    if version1.is_version_1(entry):
-        return version1.read_arrays(entry)
+    if migrations.is_version_1(entry):
+        return migrations.read_version_1(entry)
     with (entry / _ARRAYS).open("rb") as file, np.load(file) as stored:
         arrays = dict(stored)
     # Before the header named these types, a bfloat16 was written as bare bytes all the same.
@@ -66,22 +72,20 @@ def _text(value: Any) -> np.ndarray:
 
 
 def _encode(saved: Saved) -> dict[str, np.ndarray]:
-    plain, arrays = records.split({part: getattr(saved, part) for part in _PARTS})
+    plain, arrays = records.split({"lasting": saved.lasting, "working": saved.working})
     # NumPy's format has no name for the types that JAX adds, such as bfloat16.
     dtypes = {name: a.dtype.name for name, a in arrays.items() if a.dtype.isbuiltin == 2}
-    header = {"version": FORMAT_VERSION, "settings": saved.settings, "dtypes": dtypes}
-    arrays["header"] = _text(header | plain)
+    header = {"version": FORMAT_VERSION, "release": release(), "settings": saved.settings}
+    arrays["header"] = _text(header | {"dtypes": dtypes} | plain)
     raw = {name: arrays[name].view(f"V{arrays[name].itemsize}") for name in dtypes}
     return {**arrays, **raw, "sha256": _text(digest(arrays))}
 
 
 def _decode(arrays: dict[str, np.ndarray], header: Record) -> Saved:
-    if header["version"] == 1:
-        saved = Saved(header["settings"], *version1.migrate(header, arrays))
-    else:
-        saved = Saved(header["settings"], *records.join([header.get(p) for p in _PARTS], arrays))
-    is_old = header["version"] < 3 and "function" not in saved.settings
-    return saved._replace(run=version2.migrate(saved.run)) if is_old else saved
+    if header["version"] < 4:
+        return Saved(*migrations.migrate(header, arrays))
+    working = header["working"] if header["release"] == release() else None
+    return Saved(header["settings"], *records.join([header["lasting"], working], arrays))
 
 
 class Store:

@@ -1,6 +1,6 @@
 """Checkpoints of `estimate`: what they hold, whose they are, and when they are saved."""
 
-import functools
+import dataclasses
 import time
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from rcadjax.base import Array, PyTree
+from rcadjax.density.host.audits import is_valid
 from rcadjax.density.oracle import reporting_failures
 from rcadjax.density.tracing import Traced
 from rcadjax.ensemble import moments
@@ -18,10 +19,10 @@ from rcadjax.ensemble.devices import distribute
 from rcadjax.ensemble.estimate import Job, Progress, UnderWay
 from rcadjax.ensemble.plan import quick_jit
 from rcadjax.kernels import coordinates, dynamics, noise
-from rcadjax.kernels.estimators import base, full, rcad, rcd, spsa, svrg
+from rcadjax.kernels.estimators import full, rcad, rcd, spsa, svrg
 from rcadjax.kernels.state import Health, State
-from rcadjax.storage import marks
-from rcadjax.storage.checkpoint import Saved, Store, another_run
+from rcadjax.storage import recognition
+from rcadjax.storage.checkpoint import Saved, Store, another_run, release
 from rcadjax.storage.records import Kind, Record, from_record, to_record
 from rcadjax.storage.structure import describe_layout
 
@@ -39,14 +40,12 @@ _SCHEMA = {
     "svrg": Kind(svrg.Svrg, "epoch"),
     "spsa": Kind(spsa.Spsa, ""),
     "lmc": Kind(full.Full, ""),
-    "none": Kind(base.NoDifferences, ""),
     "uniform": Kind(coordinates.Uniform, "count"),
     "cyclic": Kind(coordinates.Cyclic, "count"),
     "weighted": Kind(coordinates.Weighted, ""),
     "overdamped": Kind(dynamics.Overdamped, ""),
     "exact": Kind(dynamics.Underdamped, ""),
     "splitting": Kind(dynamics.Splitting, ""),
-    "hamiltonian": Kind(dynamics.Hamiltonian, "num_kicks"),
     "gaussian": Kind(noise.Gaussian, ""),
     "binary": Kind(noise.Binary, ""),
 }
@@ -59,7 +58,7 @@ _WORK_PER_SAVE = 400
 def _settings(job: Job) -> Record:
     sampler, layout = job.batch.sampler, job.batch.layout
     factors = {name: getattr(sampler, name) for name in ("estimator", "dynamics", "noise")}
-    return {
+    common = {
         "function": "estimate",
         "rng_key": np.asarray(job.batch.root).tolist(),
         "num_particles": job.num_particles,
@@ -67,41 +66,50 @@ def _settings(job: Job) -> Record:
         "structure": describe_layout(layout),
         "shapes": [list(shape) for shape in layout.shapes],
         "dtype": layout.dtype.name,
+        "host model": not isinstance(getattr(sampler.density, "function", None), Traced),
+        "tuned": sampler.frame is not None,
+    }
+    if common["tuned"]:
+        return common
+    return common | {
         **{name: to_record(factor, _SCHEMA) for name, factor in factors.items()},
         "one_sided": sampler.one_sided,
-        "host model": not isinstance(getattr(sampler.density, "function", None), Traced),
         "schedule": isinstance(sampler.step_size, Traced),
         "surrogate": sampler.surrogate is not None,
     }
 
 
 def _marks(job: Job) -> Record:
-    sampler, frame = job.batch.sampler, job.batch.sampler.frame
-    bounds = frame and [np.array(v, float) for v in vars(frame.bounds).values()]
-    parts = {
-        "logdensity": getattr(sampler.density, "function", None),
-        "surrogate": sampler.surrogate and sampler.surrogate.function,
-        "draw_initial": job.batch.draw_initial,
-        "the first start": job.example,
-        "observe": job.batch.observe,
-        "step_size": sampler.step_size,
-        "fd_step": sampler.fd_step,
-        "gamma or friction": sampler.dynamics,
-        "coordinates": sampler.estimator,
-        "tuning": (frame, bounds, sampler.warp, sampler.metropolis, sampler.flux_limit),
+    """A sampler's tuning is working state, which only one release can compare."""
+    sampler, mark = job.batch.sampler, recognition.mark
+    common = {
+        "logdensity": mark(getattr(sampler.density, "function", None)),
+        "draw_initial": mark(job.batch.draw_initial),
+        "the first start": mark(job.example),
+        "observe": mark(job.batch.observe),
     }
-    return {name: marks.mark(part) for name, part in parts.items()}
+    if sampler.frame is not None:
+        bounds = [np.array(side, float) for side in vars(sampler.frame.bounds).values()]
+        tuning = dataclasses.replace(sampler, density=None, surrogate=None), bounds  # type: ignore[arg-type]
+        return common | {"tuning": mark(tuning) | {"tracer": release()}}
+    return common | {
+        "surrogate": mark(sampler.surrogate and sampler.surrogate.function),
+        "step_size": mark(sampler.step_size),
+        "fd_step": mark(sampler.fd_step),
+        "gamma or friction": mark(sampler.dynamics),
+        "coordinates": mark(sampler.estimator),
+    }
+
+
+def _logdensity(batch: Batch, x: Array) -> Array:
+    return jax.vmap(lambda row: batch.sampler.density.value(batch.layout, None, row))(x)
 
 
 def _values(batch: Batch, positions: PyTree, steps: Array) -> Record:
-    """The only check on a host model, and on every function once JAX has been upgraded."""
-    sampler, layout = batch.sampler, batch.layout
-    models = {"logdensity": sampler.density, "surrogate": sampler.surrogate}
-    values = {
-        name: jax.vmap(functools.partial(model.value, layout, None))(layout.flatten(positions))
-        for name, model in models.items()
-        if model is not None
-    }
+    """Of the other functions, for when JAX has been upgraded and their traces cannot tell."""
+    sampler, layout, values = batch.sampler, batch.layout, {}
+    if (surrogate := sampler.surrogate) is not None and sampler.frame is None:
+        values["surrogate"] = jax.vmap(surrogate)(layout.unflatten(layout.flatten(positions)))
     schedule = jax.vmap(sampler.step_size)(steps) if callable(sampler.step_size) else None
     return values | {"observe": jax.vmap(batch.observe)(positions), "step_size": schedule}
 
@@ -121,7 +129,7 @@ class Keeper:
 
     def resume(self) -> Progress:
         saved = self._store.latest()
-        progress = from_record(saved.run["progress"], _SCHEMA, {}) if saved else Progress()
+        progress = from_record(saved.lasting["progress"], _SCHEMA) if saved else Progress()
         if self._shared:
             multihost_utils.assert_equal(
                 np.array([progress.finished, progress.batch.step if progress.batch else -1]),
@@ -135,6 +143,8 @@ class Keeper:
         if self._writes and progress.finished < self._job.num_particles:
             self._store.claim()
         finished, tally, now = progress
+        if "tuning" in self._marks and saved.lasting["marks"]["tuning"]["tracer"] != release():
+            now = None  # its coordinates are another sampler's
         if tally is not None:
             tally = tally._replace(
                 observed=self._job.batch.observe.result.unflatten(tally.observed)
@@ -147,28 +157,43 @@ class Keeper:
         return Progress(finished, tally, now)
 
     def _check(self, saved: Saved) -> None:
+        stored, differ = saved.lasting, recognition.differ
         found = [
             f"{name} (was {saved.settings[name]}, now {value})"
             for name, value in self._settings.items()
-            if saved.settings[name] != value
+            if saved.settings.get(name, value) != value
         ]
-        then = saved.run["marks"]
-        found = found or [n for n, mark in self._marks.items() if marks.differ(then[n], mark)]
-        self._positions, values = saved.run["positions"], saved.run["values"]
-        if not found and (self._job.plan.cost.calls_back or not marks.is_current(then["observe"])):
-            found = [n for n, mark in self._evaluate().items() if marks.differ(values[n], mark)]
+        then, self._positions = stored["marks"], stored["positions"]
+        found = found or [name for name, mark in self._marks.items() if differ(then[name], mark)]
+        if not found and self._positions:
+            values, x = stored["logdensity"], self._flat()
+            rounding = 64 * np.finfo(x.dtype).eps * (1 + np.where(is_valid(values), abs(values), 0))
+            change = recognition.changed(self._logdensity, x, values, rounding, 0, 0)
+            found = [change] * bool(change)
+            if self._job.plan.cost.calls_back or not recognition.is_current(then["observe"]):
+                found += [
+                    n for n, mark in self._others().items() if differ(stored["values"][n], mark)
+                ]
         if found:
             raise another_run(found)
 
-    def _evaluate(self) -> Record:
-        if not self._positions:
-            return {}
-        job = self._job
-        positions = job.batch.layout.structure.unflatten(self._positions)
-        steps = np.linspace(0, job.num_steps, 256, endpoint=False, dtype=np.int32)
-        with reporting_failures(job.batch.sampler.density):
-            values = quick_jit(_values, job.plan.on_cpu)(job.batch, positions, steps)
-            return {name: marks.mark(value) for name, value in jax.device_get(values).items()}
+    def _flat(self) -> np.ndarray:
+        layout = self._job.batch.layout
+        return layout.flatten(layout.structure.unflatten(self._positions), np)
+
+    def _call(self, function: Any, *arguments: Any) -> Any:
+        with reporting_failures(self._job.batch.sampler.density):
+            compiled = quick_jit(function, self._job.plan.on_cpu)
+            return jax.device_get(compiled(self._job.batch, *arguments))
+
+    def _logdensity(self, x: np.ndarray) -> np.ndarray:
+        return self._call(_logdensity, x).astype(np.float64)
+
+    def _others(self) -> Record:
+        positions = self._job.batch.layout.structure.unflatten(self._positions)
+        steps = np.linspace(0, self._job.num_steps, 256, endpoint=False, dtype=np.int32)
+        values = self._call(_values, positions, steps)
+        return {name: recognition.mark(value) for name, value in values.items()}
 
     def offer(self, progress: Progress) -> None:
         """Save if that is due. The answer never depends on this.
@@ -203,14 +228,15 @@ class Keeper:
             state = now.state._replace(position=tuple(jax.tree.leaves(now.state.position)))
             size, rows = now.size, (now.keys, state, now.diverged)
             now = UnderWay(size, now.step, *jax.tree.map(lambda a: self._fetch(a)[:size], rows))
-        run = {
+        lasting = {
             "progress": to_record(Progress(finished, tally, now), _SCHEMA),
             "marks": self._marks,
             "positions": self._positions,
-            "values": self._evaluate(),
+            "logdensity": self._logdensity(self._flat()) if self._positions else None,
+            "values": self._others() if self._positions else {},
         }
         if self._writes:
-            self._store.save(Saved(self._settings, run, None))
+            self._store.save(Saved(self._settings, lasting))
         self._last_call = self._last_save = time.monotonic()
         if now is None:
             self._interval = max(_SHORTEST, _WORK_PER_SAVE * (self._last_save - started))
@@ -222,12 +248,8 @@ def _first_rows(rows: Array) -> Array:
 
 
 def _outermost(kept: list[np.ndarray], new: list[np.ndarray]) -> list[np.ndarray]:
-    """The rows of either that lie farthest out in any coordinate, on each side, and a few more."""
+    """The rows of either that lie farthest out, and a few more."""
     leaves = list(map(np.concatenate, zip(new, kept, strict=True))) if kept else new
-    x = np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves], dtype=np.float64)
-    with np.errstate(all="ignore"):
-        x = np.where(np.isfinite(x), x, 0)
-        scores = (x - x.mean(0)) / (x.std(0) + 1e-300)
-    sides = np.argsort(scores.min(1)), np.argsort(-scores.max(1)), np.arange(len(x))
-    rows = list(dict.fromkeys(np.column_stack(sides).ravel().tolist()))[:_PROBES]
+    x = np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])
+    rows = recognition.outermost(x, _PROBES)
     return [leaf[rows] for leaf in leaves]

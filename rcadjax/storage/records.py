@@ -1,9 +1,12 @@
-"""Typed states as stored records: JSON with arrays in it, and no Python names.
+"""Typed states as stored records: JSON with arrays in it.
 
-A schema gives each class a stored kind and lists its stored fields, so that code can be renamed
-without changing a file.
+A schema gives each class of the lasting part a stored kind and lists its stored fields, so that
+code can be renamed without changing a file. Any other dataclass is stored under its own path, and
+so can be read only by the release that wrote it.
 """
 
+import dataclasses
+import pkgutil
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -24,27 +27,29 @@ class Kind(NamedTuple):
 Schema = Mapping[str, Kind]
 
 
+def _own_kind(cls: Any) -> Kind:
+    return Kind(cls, " ".join(field.name for field in dataclasses.fields(cls)))
+
+
 def to_record(value: Any, schema: Schema) -> Any:
-    for name, kind in schema.items():
-        if type(value) is kind.cls:
-            fields = kind.names().items()
-            return {"kind": name} | {key: to_record(getattr(value, a), schema) for key, a in fields}
-    return [to_record(item, schema) for item in value] if isinstance(value, tuple) else value
+    cls = type(value)
+    name = next((name for name, kind in schema.items() if kind.cls is cls), None)
+    if name is None and not dataclasses.is_dataclass(cls):
+        return [to_record(item, schema) for item in value] if isinstance(value, tuple) else value
+    fields = (_own_kind(cls) if name is None else schema[name]).names().items()
+    name = name or f"{cls.__module__.removeprefix('rcadjax.')}:{cls.__name__}"
+    return {"kind": name} | {key: to_record(getattr(value, a), schema) for key, a in fields}
 
 
-def from_record(record: Any, schema: Schema, extra: Mapping[str, Record]) -> Any:
-    """`extra` has, for each kind, the fields that are not stored. Missing ones take defaults."""
+def from_record(record: Any, schema: Schema) -> Any:
+    """Fields that the record lacks take their defaults."""
     if isinstance(record, list):
-        return tuple(from_record(item, schema, extra) for item in record)
+        return tuple(from_record(item, schema) for item in record)
     if not isinstance(record, dict):
         return record
-    kind = schema[record["kind"]]
-    fields = {
-        attribute: from_record(record[key], schema, extra)
-        for key, attribute in kind.names().items()
-        if key in record
-    }
-    return kind.cls(**fields, **extra.get(record["kind"], {}))
+    kind = schema.get(name := record["kind"]) or _own_kind(pkgutil.resolve_name(f"rcadjax.{name}"))
+    fields = kind.names().items()
+    return kind.cls(**{a: from_record(record[key], schema) for key, a in fields if key in record})
 
 
 def _replace(tree: Any, swap: Callable[[Any, str], Any], path: str) -> Any:

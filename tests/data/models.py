@@ -1,5 +1,6 @@
 """The models of the stored runs. Pickles name these functions, so they stay here."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
@@ -30,3 +31,7 @@ def on_host(p, centre):
 
 def gaussian(x):
     return -0.5 * (x * x).sum(-1)
+
+
+def start(key):
+    return jax.random.normal(key, (2,))

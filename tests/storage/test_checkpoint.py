@@ -1,6 +1,4 @@
-import contextlib
-import dataclasses
-import json
+import re
 import shutil
 import signal
 import textwrap
@@ -14,19 +12,15 @@ import pytest
 
 import rcadjax
 from rcadjax.inference.adapt import kernel
-from rcadjax.inference.resume.schema import SCHEMA
-from rcadjax.storage import checkpoint, version1
+from rcadjax.storage import checkpoint
 from tests.helpers import (
-    DATA,
     assert_moments,
-    evolve,
+    contents,
     finish,
     finish_all,
-    flat,
     free_address,
     quadratic,
     start_python,
-    z_score,
 )
 
 START = {"a": np.ones(2), "pair": (1.0, 2.0)}
@@ -40,10 +34,6 @@ def go(path, logdensity=quadratic, **options):
 def assert_same(first, second):
     chex.assert_trees_all_equal(first.draws, second.draws)
     assert (first.converged, first.num_evaluations) == (second.converged, second.num_evaluations)
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def truncate(folder):
@@ -102,7 +92,7 @@ def test_a_real_process_killed_while_tuning_and_in_mid_write(finished, tmp_path)
     stages = []
     for when in ("at once", "from the first sweep"):
         finish(start_python("-c", code, tmp_path, when), -signal.SIGKILL)
-        stages.append(checkpoint.Store(tmp_path).latest().run["stage"])
+        stages.append(checkpoint.Store(tmp_path).latest().lasting["stage"])
     assert stages == ["finding the mode", "learning the frame"]
     assert "still learning the frame" in rcadjax.load(tmp_path).message
     assert_same(go(tmp_path), finished[1])
@@ -120,7 +110,7 @@ def test_ctrl_c_keeps_the_work(finished, tmp_path, monkeypatch):
     monkeypatch.setattr(kernel, "take_sweep", interrupted)
     with pytest.raises(KeyboardInterrupt):
         go(tmp_path)
-    assert checkpoint.Store(tmp_path).latest().run["state"]["steps"] == 8
+    assert checkpoint.Store(tmp_path).latest().working["run"]["state"]["steps"] == 8
     assert_same(go(tmp_path), finished[1])
 
 
@@ -146,19 +136,6 @@ def test_more_draws_from_a_finished_run(method, tmp_path):
 def test_more_draws_that_the_run_had_to_spare_cost_nothing(finished, folder):
     assert go(folder, num_draws=5).num_evaluations == finished[1].num_evaluations
     assert rcadjax.load(folder).draws["a"].shape == (50, 5, 2)
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_more_draws_from_an_older_file(version, tmp_path):
-    folder = shutil.copytree(DATA / f"checkpoint-v{version}", tmp_path / "copy")
-    old = rcadjax.load(folder)
-    assert np.isnan(old.logdensity).all() and old.best is None and old.aux is None
-    with pytest.warns(match="older release") if version == 1 else contextlib.nullcontext():
-        more = go(folder, num_draws=12)
-    np.testing.assert_array_equal(more.draws["a"][:, :3], old.draws["a"])
-    np.testing.assert_allclose(more.logdensity, -(flat(more.draws) ** 2).sum(2) / 2, rtol=1e-5)
-    assert more.logdensity.shape == (50, 12)
-    assert_moments(more, 0, 1)
 
 
 def test_a_run_that_gave_up_gives_no_more_draws(tmp_path):
@@ -191,7 +168,8 @@ def test_load_is_not_tripped_by_a_run_that_replaces_what_it_reads(folder, monkey
     def overtaken(entry):
         monkeypatch.setattr(checkpoint, "_read_arrays", real)
         for _ in range(2):
-            writer.save(saved._replace(outcome=saved.outcome | {"num_evaluations": 7}))
+            outcome = saved.lasting["outcome"] | {"num_evaluations": 7}
+            writer.save(saved._replace(lasting=saved.lasting | {"outcome": outcome}))
         return real(entry)
 
     monkeypatch.setattr(checkpoint, "_read_arrays", overtaken)
@@ -242,42 +220,8 @@ def test_another_run_is_refused_and_nothing_overwritten(folder, change, named):
 
 def test_a_newer_format_is_refused(folder, monkeypatch):
     monkeypatch.setattr(checkpoint, "FORMAT_VERSION", 1)
-    with pytest.raises(ValueError, match="format version 3"):
+    with pytest.raises(ValueError, match="format version 4"):
         rcadjax.load(folder)
-
-
-@pytest.mark.parametrize("version", [1, 2, 3])
-def test_a_stored_format_still_opens_and_resumes(version, tmp_path):
-    """Each fixture's older checkpoint is from mid-run, and its newer one is finished."""
-    folder = shutil.copytree(DATA / f"checkpoint-v{version}", tmp_path / "copy")
-    expected = np.loadtxt(DATA / f"checkpoint-v{version}-draws.txt", np.float32)
-    before, loaded, again = contents(folder), rcadjax.load(folder), go(folder)
-    np.testing.assert_array_equal(loaded.draws["pair"][1], expected)
-    assert loaded.converged
-    assert_same(again, loaded)
-    assert str(again.summary()) == str(loaded.summary())
-    assert contents(folder) == before
-    x = evolve(again.sampler, jax.tree.map(lambda leaf: leaf.repeat(40, 0), again.positions), 20)
-    assert z_score(x.position["a"] ** 2, 1).max() < 4
-
-    shutil.rmtree(max(folder.iterdir()))
-    spent = checkpoint.Store(folder).latest().run["num_evaluations"]
-    resumed = go(folder)
-    assert_moments(resumed, 0, 1)
-    assert spent < resumed.num_evaluations
-    assert_same(rcadjax.load(folder), resumed)
-
-
-def test_an_unfinished_version_1_run_goes_on_from_its_particles(tmp_path):
-    folder = shutil.copytree(DATA / "checkpoint-v1", tmp_path / "copy")
-    shutil.rmtree(max(folder.iterdir()))
-    stored = version1.read_arrays(max(folder.iterdir()))
-    x = stored["state-frame-centre"] + stored["state-particles-z"] @ stored["state-frame-axes"]
-    spent = checkpoint.Store(folder).latest().run["num_evaluations"]
-    with pytest.warns(UserWarning, match="max_evaluations"):
-        placed = go(folder, max_evaluations=spent + 500)  # too few for a sweep
-    assert placed.num_evaluations > spent
-    np.testing.assert_allclose(placed.positions["a"], x[:, :2], atol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["auto", "rcad_u"])
@@ -297,17 +241,17 @@ def test_stopping_again_and_again_changes_nothing(method, tmp_path):
     assert_same(go(tmp_path, **options), whole)
 
 
-def test_every_field_of_every_state_is_stored():
-    for kind in SCHEMA.values():
-        fields = {field.name for field in dataclasses.fields(kind.cls)}
-        assert fields - set(kind.names().values()) <= {"bounds"}, kind.cls
-        assert set(kind.names().values()) <= fields
-
-
-def test_no_stored_name_has_been_dropped():
-    """Those of version 2 are read through its migration, which the fixtures test."""
-    for kind, names in json.loads((DATA / "checkpoint-v3-names.json").read_text()).items():
-        assert set(names.split()) <= set(SCHEMA[kind].names())
+def test_the_lasting_part_names_no_class_and_is_all_that_another_release_needs(
+    finished, folder, monkeypatch
+):
+    assert not re.search(r"'kind': '[\w.]+:", str(checkpoint.Store(folder).latest().lasting))
+    monkeypatch.setattr(checkpoint, "release", lambda: "a later one")
+    assert checkpoint.Store(folder).latest().working is None
+    assert_same(go(folder), finished[1])
+    more = go(folder, num_draws=12)
+    np.testing.assert_array_equal(more.draws["a"][:, :3], finished[1].draws["a"])
+    assert len(np.unique(more.draws["a"][..., 0])) > 0.9 * 50 * 12
+    assert_moments(more, 0, 1)
 
 
 @pytest.mark.study

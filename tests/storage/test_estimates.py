@@ -1,6 +1,7 @@
 """Checkpoints of `estimate`."""
 
 import itertools
+import pickle
 import shutil
 import time
 import types
@@ -12,8 +13,9 @@ import pytest
 
 import rcadjax
 from rcadjax.ensemble import estimate as streaming
-from rcadjax.storage import checkpoint, estimates, marks
-from tests.helpers import ROOT, finish, finish_all, free_address, start_python
+from rcadjax.storage import checkpoint, estimates, recognition
+from tests.data import models
+from tests.helpers import ROOT, contents, finish, finish_all, free_address, start_python
 
 DATA = np.linspace(0.0, 1.0, 3000, dtype=np.float32)
 
@@ -40,10 +42,6 @@ def go(folder=None, **changes):
         "num_steps": 6,
     }
     return rcadjax.estimate(**arguments | changes, checkpoint=folder)
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def assert_equal(found, expected):
@@ -98,7 +96,7 @@ def test_stopped_at_any_call_it_goes_on_to_the_same_bits(calls, tmp_path, second
 def test_a_quick_batch_is_not_stored(calls, tmp_path):
     calls.seconds = 1.0
     interrupt(calls, tmp_path, 13)
-    progress = checkpoint.Store(tmp_path, "estimate").latest().run["progress"]
+    progress = checkpoint.Store(tmp_path, "estimate").latest().lasting["progress"]
     assert (progress["finished"], progress["batch"]) == (16, None)
 
 
@@ -165,7 +163,7 @@ def test_data_that_differ_by_rounding_are_the_same(tmp_path):
 
 def test_after_an_upgrade_of_jax_the_values_decide(tmp_path, monkeypatch):
     expected = go(tmp_path)
-    monkeypatch.setattr(marks, "_TRACER", "a later one")
+    monkeypatch.setattr(recognition, "_TRACER", "a later one")
     assert_equal(go(tmp_path, sampler=rcadjax.rcad_u(lambda p: model()(p) * 1, 0.05)), expected)
     with pytest.raises(ValueError, match="logdensity"):
         go(tmp_path, sampler=rcadjax.rcad_u(model(DATA + 0.01), 0.05))
@@ -215,6 +213,23 @@ def test_a_stored_folder_goes_on(calls, tmp_path):
     found = go(tmp_path / "run")
     assert calls.made == 7
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3), found, go())
+
+
+@pytest.mark.parametrize("state", ["finished", "stopped"])
+def test_a_folder_of_47483be_knows_its_host_model_and_keeps_its_sums(state, tmp_path, monkeypatch):
+    def estimate(logdensity):
+        sampler = rcadjax.rcad_u(rcadjax.host(logdensity, True), 0.1)
+        return rcadjax.estimate(0, sampler, models.start, jnp.square, 600, 40, checkpoint=folder)
+
+    monkeypatch.setattr(streaming.Job, "_cuts", lambda _: (200, 20))
+    stored = ROOT / "tests/data/47483be"
+    folder = shutil.copytree(stored / f"estimate-{state}", tmp_path / "run")
+    with pytest.raises(ValueError, match="differs in logdensity"):
+        estimate(lambda x: 1.001 * models.gaussian(x))
+    expected = pickle.loads((stored / "shown.pkl").read_bytes())["estimate"]
+    np.testing.assert_allclose(
+        estimate(models.gaussian)[:2], expected[:2], 1e-4 * (state == "stopped")
+    )
 
 
 SCRIPT = """
@@ -276,5 +291,5 @@ def test_two_hosts_stop_and_go_on_together(tmp_path):
 
     expected = answer(both(tmp_path / "unbroken")[0])
     both(tmp_path / "stopped", "stop")
-    assert checkpoint.Store(tmp_path / "stopped", "estimate").latest().run["progress"]["batch"]
+    assert checkpoint.Store(tmp_path / "stopped", "estimate").latest().lasting["progress"]["batch"]
     assert list(map(answer, both(tmp_path / "stopped"))) == [expected, expected]

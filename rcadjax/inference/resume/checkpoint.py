@@ -1,84 +1,90 @@
-"""Checkpoints as `sample` uses them: whether one belongs to the call that finds it."""
+"""Checkpoints as `sample` uses them.
+
+Within one release a run goes on from its working part, to the draws of an unbroken run. Another
+release keeps the draws that had passed, and adapts afresh from the stored particles.
+"""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from rcadjax.density.tracing import Traced
-from rcadjax.frames import flow
 from rcadjax.inference import report
-from rcadjax.inference.adapt import kernel, refit
 from rcadjax.inference.adapt.state import Learning
-from rcadjax.inference.problem.arguments import COSTLY
+from rcadjax.inference.problem import errors
 from rcadjax.inference.problem.problem import Problem
-from rcadjax.inference.resume import witnesses
-from rcadjax.inference.resume.schema import SCHEMA
-from rcadjax.inference.run import Run, Stage, Tuned
+from rcadjax.inference.resume import identity
+from rcadjax.inference.resume.lasting import Lasting
+from rcadjax.inference.resume.samplers import from_draws
+from rcadjax.inference.run import Run, Stage
 from rcadjax.inference.search import effort
-from rcadjax.inference.search.state import Search, Way
-from rcadjax.kernels.moves import LADDER
-from rcadjax.results.outcome import Outcome
-from rcadjax.storage import marks
-from rcadjax.storage.checkpoint import Saved, Store, another_run, digest
+from rcadjax.inference.search.state import Way
+from rcadjax.inference.unadjusted.state import Measuring
+from rcadjax.kernels.sampler import Sampler
+from rcadjax.results.outcome import Outcome, Point, as_points, highest
+from rcadjax.storage.checkpoint import Saved, Store, another_run
 from rcadjax.storage.records import from_record, to_record
 from rcadjax.storage.schedule import Schedule
-from rcadjax.storage.structure import describe_layout
 
-# What a file that lacks these settings was run with.
-LATER_SETTINGS: dict[str, Any] = {
-    "periodic": [],
-    "num_starts": None,
-    "held": [],
-    "has_aux": False,
-    "through_zero": False,
-    "evaluation_time": COSTLY,
-    "scarcity": 0.0,
-}
+Finished = tuple[Outcome, Sampler | None]
 
 
-def _settings(problem: Problem) -> dict[str, Any]:
-    """Everything that shapes the draws. `max_evaluations` does not, so it may be raised."""
-    with np.errstate(over="ignore"):
-        start = problem.start.astype(np.float32)
-    return {
-        "rng_key": problem.root.tolist(),
-        "structure": describe_layout(problem.layout),
-        "shapes": [list(shape) for shape in problem.layout.shapes],
-        "dtype": problem.layout.dtype.name,
-        "bounds": digest({"bounds": np.array([problem.bounds.lower, problem.bounds.upper])}),
-        "initial_position": digest({"start": start}),
-        "num_particles": problem.num_particles,
-        "num_draws": problem.num_draws,
-        "tolerance": problem.tolerance,
-        "method": problem.method,
-        "surrogate": problem.surrogate is not None,
-        "periodic": list(problem.bounds.periodic),
-        "num_starts": problem.num_starts,
-        "held": [list(pair) for pair in problem.layout.held],
-        "has_aux": problem.density.has_aux,
-        "through_zero": bool(problem.bounds.stretch),
-        "evaluation_time": problem.evaluation_time,
-    }
+@dataclasses.dataclass(frozen=True)
+class _Inheritance:
+    """What a run has taken over from another release."""
+
+    num_evaluations: int
+    particles: np.ndarray | None
+    outcome: Outcome | None  # with only the draws that had passed
 
 
-def _aux(problem: Problem) -> dict[str, Any] | None:
-    if (layout := problem.aux_layout) is None:
-        return None
-    return {"structure": describe_layout(layout), "shapes": list(map(list, layout.shapes))}
+@dataclasses.dataclass(frozen=True)
+class _Working:
+    run: Run
+    evaluation_time: float  # a run keeps the costs that it began with
+    scarcity: float
+    inherited: _Inheritance | None
 
 
-def _differences(before: dict[str, Any], now: dict[str, Any], on_host: bool) -> list[str]:
-    """`num_draws` may rise, and an older release ran a host model in another dtype."""
-    before, found = LATER_SETTINGS | before, []
-    for name, value in now.items():
-        more = name == "num_draws" and value > before[name]
-        if before[name] == value or more or (name == "dtype" and on_host):
-            continue
-        plain = name in ("bounds", "initial_position", "structure")
-        label = "fixed coordinates" if name == "held" else name
-        found.append(name if plain else f"{label} (was {before[name]}, now {value})")
-    return found
+def _constrained(problem: Problem, stored: Lasting) -> Lasting:
+    """With the points of a migrated file in the user's units."""
+    if not (old := stored.unconstrained):
+        return stored
+    bounds = dataclasses.replace(problem.bounds, seams=(), stretch=())
+    (x, log_jacobian), particles = (
+        bounds.constrain(old["u"].astype(np.float64), np),
+        stored.particles,
+    )
+    if "particles" in old:
+        particles = bounds.constrain(old["particles"].astype(np.float64), np)[0]
+    near = Point(x.astype(problem.layout.dtype), old["values"] - log_jacobian)
+    return dataclasses.replace(stored, near=(near,), particles=particles)
+
+
+def _sampler_from_draws(problem: Problem, stored: Lasting, outcome: Outcome) -> Sampler:
+    x, near = np.concatenate(outcome.draws), identity.near_points(stored)
+    level = near.values.max() if near else 0
+    return from_draws(problem.density, problem.bounds, x.astype(problem.layout.dtype), level)
+
+
+def _inheritance(problem: Problem, stored: Lasting) -> _Inheritance:
+    outcome, count, problem.spent = stored.outcome, stored.num_passed, stored.num_evaluations
+    if outcome is None or not count or (stored.finished and outcome.obstacle):
+        return _Inheritance(problem.spent, stored.particles, None)
+    draws = outcome.draws[:count]
+    kept = outcome.kept[:count] or tuple(map(problem.evaluate_outputs, draws))
+    return _Inheritance(problem.spent, stored.particles, outcome.replace(draws=draws, kept=kept))
+
+
+def _disagreement(problem: Problem, earlier: Outcome, later: tuple[np.ndarray, ...]) -> str:
+    """Compare the ranks of two sets of draws, as when only one release has found a mode."""
+    x, count = np.stack([*earlier.draws, *later]), len(earlier.draws)
+    ranks = x.reshape(-1, x.shape[2]).argsort(0).argsort(0).reshape(x.shape) / x[..., 0].size
+    scores = np.concatenate([ranks, np.abs(ranks - 0.5)], axis=2)
+    excess = errors.excess(scores[:count].mean(0) - scores[count:].mean(0))
+    return bool(excess.max() > problem.tolerance) * (
+        f"the first {count} draws, which another release took, disagree with the later ones in "
+        f"{problem.name(excess.argmax() % x.shape[2])}. Use only the later ones, or a new folder"
+    )
 
 
 def _has_chosen_a_way(problem: Problem, run: Run) -> bool:
@@ -88,133 +94,118 @@ def _has_chosen_a_way(problem: Problem, run: Run) -> bool:
     return adapted or now.search.way != Way.FIRST or effort.depends_on_cost(problem, now.search)
 
 
-def _in_this_process(problem: Problem, run: Run) -> Run:
-    """With today's bounds and dtype, and on these devices."""
-    if isinstance(now := run.state, Search):
-        return run
-    now = dataclasses.replace(
-        now, frame=problem.affine(now.frame.centre, now.frame.axes, now.frame.offset)
-    )
-    if isinstance(now, Learning):
-        now = _with_every_rung(now.replace(particles=problem.place(now.particles)))
-        now = _with_usable_warps(problem, now, run)
-    return run.replace(state=now)
-
-
-def _with_every_rung(now: Learning) -> Learning:
-    """A move that is newer than the file has no odds until they are next tuned."""
-    rows = now.move.odds, now.window.tried, now.window.jumps
-    odds, tried, jumps = (np.pad(row, (0, len(LADDER) - len(row))) for row in rows)
-    window = now.window.replace(tried=tried, jumps=jumps)
-    return now.replace(move=now.move.replace(odds=odds), window=window)
-
-
-def _with_usable_warps(problem: Problem, now: Learning, run: Run) -> Learning:
-    """Those of version 2 cannot be fitted, so a run that is still learning fits its memory anew."""
-    if not (old := [mode.warp for mode in now.modes if isinstance(mode.warp, flow.Warp)]):
-        return now
-    if run.stage == Stage.LEARN:
-        modes = (refit.unfitted(problem, m.centre, m.axes).replace(odds=m.odds) for m in now.modes)
-        return kernel.reopen(problem, now.replace(modes=tuple(modes)))
-    pairs = zip(now.modes, flow.alike(old), strict=True)
-    return now.replace(modes=tuple(mode.replace(warp=warp) for mode, warp in pairs))
-
-
-def _with_outputs(problem: Problem, run: Run) -> Run:
-    """Evaluate those that an older file lacks, for a run that is to go on."""
-    problem.spent, now = run.num_evaluations, run.state
-    if isinstance(now, Learning):
-        x, placed = np.asarray(now.particles.x), np.isfinite(now.particles.value)
-        if np.isnan(now.outputs.values[placed]).any():
-            run = run.replace(state=now.replace(outputs=problem.evaluate_outputs(x)))
-    if len(run.kept) < len(run.draws):
-        run = run.replace(kept=tuple(map(problem.evaluate_outputs, run.draws)))
-    return run.replace(num_evaluations=problem.spent)
-
-
-def _for_more_draws(problem: Problem, run: Run, outcome: Outcome | None) -> Run:
-    """A run that gave up stays as it ended."""
-    if isinstance(run.state, Tuned) and outcome is not None and not outcome.obstacle:
-        search = run.state.search.replace(
-            origins=problem.bounds.unconstrain(outcome.draws[-1].astype(np.float64), np),
-            remark=f"the first {len(outcome.draws)} draws are an older release's, and may have a "
-            "bias of up to `tolerance`",
-        )
-        return run.replace(state=search, stage=Stage.LEARN, draws=outcome.draws)
-    short = run.stage == Stage.DONE and 0 < len(run.draws) < problem.num_draws and not run.failure
-    return run.replace(stage=Stage.DRAW) if short else run
-
-
 class Checkpoint:
     """Keeps one call's run in a folder. With no store it does nothing."""
 
     def __init__(self, problem: Problem, store: Store | None) -> None:
-        self._problem, self._store = problem, store
-        self._saved: tuple[int, bool] | None = None
-        self._schedule, self._settings = Schedule(), {} if store is None else _settings(problem)
-        traced = getattr(problem.density, "function", None)
-        self._mark = marks.mark(traced) if store and isinstance(traced, Traced) else None
+        self._problem, self._store, self._schedule = problem, store, Schedule()
+        self._saved: tuple[int, bool] | None = None  # the tick, and whether a call returned there
+        self._inherited: _Inheritance | None = None
+        if store is not None:
+            self._settings, self._trace = identity.settings(problem), identity.trace(problem)
 
-    def resume(self, limit: float) -> tuple[Run, Outcome | None]:
+    def resume(self, limit: float) -> Run | Finished:
+        """The run to go on with, or else what it ended in."""
         problem, saved = self._problem, None if self._store is None else self._store.latest()
-        if self._store is None or saved is None or not saved.run["tick"]:
+        if self._store is None or saved is None or not saved.lasting["num_evaluations"]:
             self.save(Run())  # a folder that cannot be written should fail before the work
-            return Run(), None
-        # The run goes on with the curves of the bounds, and the time, that it began with.
-        began = LATER_SETTINGS | saved.settings
-        problem.rebound(stretch=problem.bounds.stretch if began["through_zero"] else ())
-        problem.evaluation_time = began["evaluation_time"]
-        self._settings = _settings(problem)
-        extra = {"affine": {"bounds": problem.bounds}}
-        run, outcome = from_record([saved.run, saved.outcome], SCHEMA, extra)
-        differences = _differences(saved.settings, self._settings, problem.on_host)
-        first_seams = problem.bounds.seams
-        problem.rebound(seams=run.seams or first_seams)
+            return Run()
+        if found := identity.other_settings(problem, saved.settings):
+            raise another_run(found)
         with np.errstate(all="ignore"):
-            differences = differences or list(filter(None, [self._difference(saved, run)]))
-        if differences:
-            raise another_run(differences)
-        self._saved = run.tick, outcome is not None
-        if run.unplanned is not None and limit > run.state.search.limit:
-            run, outcome, self._saved = run.unplanned, None, None
-            problem.rebound(seams=run.seams or first_seams)
-        if _has_chosen_a_way(problem, run):
-            problem.scarcity = began["scarcity"]
-        problem.seen, run = run.seen, _in_this_process(problem, run)
-        if problem.num_draws > saved.settings["num_draws"]:
-            run = _for_more_draws(problem, run, outcome)
-            if outcome is not None and (run.stage != Stage.DONE or not outcome.obstacle):
-                outcome, self._saved = None, None
-        if run.stage == Stage.DONE and outcome is not None:
-            return run, outcome
+            stored = _constrained(problem, Lasting.read(saved.lasting))
+            change = identity.other_model(problem, stored, saved.settings.get("aux"), self._trace)
+        if change:
+            raise another_run([change])
+        run = self._take_up(from_record(saved.working, {}), limit) if saved.working else None
+        more, outcome = self._settings["num_draws"] > saved.settings["num_draws"], stored.outcome
+        if stored.finished and outcome is not None:
+            was_cut_short = 0 < stored.planned_for < limit
+            if run is None and (outcome.obstacle or not more) and not was_cut_short:
+                return outcome, _sampler_from_draws(problem, stored, outcome)
+            if run is not None and run.stage == Stage.DONE and (run.failure or not more):
+                return outcome, report.sampler(problem, run.state)
         self._store.claim()
-        return _with_outputs(problem, run), outcome
+        if run is None:
+            self._inherit(_inheritance(problem, stored))
+            run = Run(num_evaluations=problem.spent, spent_on_draws=problem.spent)
+        problem.seen, short = run.seen, 0 < len(run.draws) < problem.num_draws and not run.failure
+        return run.replace(stage=Stage.DRAW) if short and run.stage == Stage.DONE else run
 
-    def _difference(self, saved: Saved, run: Run) -> str:
-        """Saved values show most changes, and say by how much. A JAX model's trace shows any."""
-        if found := witnesses.difference(self._problem, run):
-            return found
-        if (aux := saved.settings.get("aux")) and aux != (_aux(self._problem) or aux):
-            return "the names or shapes in `aux`"
-        if found := witnesses.changed_aux(self._problem, run):
-            return found
-        then = saved.run.get("mark")
-        changed = then and self._mark and marks.differ(then, self._mark)
-        return "logdensity (its operations, its data or its `aux`)" if changed else ""
+    def _take_up(self, working: _Working, limit: float) -> Run:
+        problem, run = self._problem, working.run
+        problem.evaluation_time, self._saved = working.evaluation_time, (run.tick, False)
+        if working.inherited is not None:
+            self._inherit(working.inherited)
+        if run.unplanned is not None and limit > run.state.search.limit:
+            run, self._saved = run.unplanned, None
+        problem.rebound(seams=run.seams or problem.bounds.seams)
+        if _has_chosen_a_way(problem, run):
+            problem.scarcity = working.scarcity
+        if isinstance(now := run.state, Learning):
+            run = run.replace(state=now.replace(particles=problem.place(now.particles)))
+        return run
+
+    def _inherit(self, inherited: _Inheritance) -> None:
+        """Begin as from an `initial_ensemble`, with random numbers that no release has used."""
+        problem, self._inherited = self._problem, inherited
+        seed = np.random.SeedSequence([*problem.root.tolist(), inherited.num_evaluations])
+        problem.root = seed.generate_state(2)
+        if inherited.particles is not None:
+            problem.given, problem.guessed = inherited.particles.astype(np.float64), False
+            problem.rebound()
+        if inherited.outcome is not None:
+            problem.num_draws = max(problem.num_draws - len(inherited.outcome.draws), 1)
+
+    def _whole(self, run: Run, own: Outcome) -> tuple[Outcome, int]:
+        """The outcome with any inherited draws in front, and how many of its draws have passed."""
+        count = min(len(run.draws), len(own.draws))
+        if self._inherited is None or (earlier := self._inherited.outcome) is None:
+            return own, count
+        later, wanted = own.draws[:count], self._settings["num_draws"]
+        biases = [bias for bias in (earlier.bias, own.bias) if bias is not None]
+        whole = own.replace(
+            draws=(*earlier.draws, *later)[:wanted],
+            kept=(*earlier.kept, *own.kept[:count])[:wanted],
+            obstacle=own.obstacle or _disagreement(self._problem, earlier, later),
+            bias=max(biases, key=lambda bias: np.abs(bias).max(), default=None),
+            best=highest(earlier.best, own.best, *as_points(earlier.draws, earlier.kept)),
+            num_invalid=earlier.num_invalid + own.num_invalid,
+            num_divergences=earlier.num_divergences + own.num_divergences,
+        )
+        return whole, len(whole.draws)
 
     def offer(self, run: Run) -> None:
         """Save if that is due. The draws never depend on this."""
         if self._schedule.is_due(run.stage):
             self.save(run)
 
+    def conclude(self, run: Run) -> Finished:
+        """Save, and return, what the call is to report."""
+        self.save(run, outcome := report.conclude(self._problem, run))
+        return self._whole(run, outcome)[0], report.sampler(self._problem, run.state)
+
     def save(self, run: Run, outcome: Outcome | None = None) -> None:
-        mark = run.tick, outcome is not None
+        problem, mark = self._problem, (run.tick, outcome is not None)
         if self._store is None or self._saved in (mark, (run.tick, True)):
             return
         with self._schedule.saving(run.stage):
-            interim = None if outcome else report.so_far(self._problem, run)
-            settings = self._settings | {"aux": _aux(self._problem)}
-            settings["scarcity"] = self._problem.scarcity
-            record, *reports = to_record((run, outcome, interim), SCHEMA)
-            self._store.save(Saved(settings, record | {"mark": self._mark}, *reports))
+            whole, num_passed = self._whole(run, outcome or report.so_far(problem, run))
+            now, seen = run.state, run.seen
+            lasting = Lasting(
+                stage=run.stage,
+                finished=run.stage == Stage.DONE and outcome is not None,
+                num_evaluations=run.num_evaluations,
+                planned_for=now.search.limit,
+                outcome=whole,
+                num_passed=num_passed,
+                particles=whole.draws[-1] if now.search.peaks or self._inherited else None,
+                trace=self._trace,
+                noise=float(now.search.noise),
+                near=(now.exact,) if isinstance(now, Measuring) else (),
+                far=tuple(filter(None, (seen.invalid, seen.walls, seen.far))),
+            )
+            working = _Working(run, problem.evaluation_time, problem.scarcity, self._inherited)
+            settings = self._settings | {"aux": identity.aux_structure(problem)}
+            self._store.save(Saved(settings, lasting.record(), to_record(working, {})))
         self._saved = mark

@@ -8,11 +8,9 @@ import jax
 import numpy as np
 
 from rcadjax.density.positions import Layout
-from rcadjax.inference.resume.checkpoint import LATER_SETTINGS
-from rcadjax.inference.resume.schema import SCHEMA
+from rcadjax.inference.resume.lasting import Lasting
 from rcadjax.results.result import Result, make_result
 from rcadjax.storage.checkpoint import Store
-from rcadjax.storage.records import from_record
 from rcadjax.storage.structure import rebuild
 
 
@@ -31,16 +29,16 @@ def load(path: str | os.PathLike[str]) -> Result:
     saved = Store(path, reading=True).latest()
     if saved is None:
         raise FileNotFoundError(f"There is no checkpoint in {path}.")
-    if (record := saved.outcome or saved.interim) is None:
+    settings, stored = saved.settings, Lasting.read(saved.lasting)
+    if stored.outcome is None:
         raise ValueError(
-            f"The run in {path} stopped while {saved.run['stage']}. Call `sample` again with the "
-            "same arguments to finish it."
+            f"The run in {path} stopped while {stored.stage}. Call `sample` again with the same "
+            "arguments to finish it."
         )
-    settings = LATER_SETTINGS | saved.settings
     layout = _listed(settings, settings["dtype"]).holding(tuple(map(tuple, settings["held"])))
     aux: Any = settings.get("aux")
     aux_layout = aux and _listed(aux, settings["dtype"])
-    result = make_result(from_record(record, SCHEMA, {}), layout, aux_layout, None)
+    result = make_result(stored.outcome, layout, aux_layout, None)
     structures = dict.fromkeys(("draws", "bias", "invalid_position", "best"), settings)
     rebuilt = {
         name: rebuild(described["structure"], getattr(result, name))

@@ -8,15 +8,7 @@ from rcadjax.base import Replaceable
 from rcadjax.frames.affine import Affine
 from rcadjax.inference.search.state import Search
 from rcadjax.inference.unadjusted.chains import Chains, Sums
-from rcadjax.results.outcome import Evidence
-
-
-@dataclasses.dataclass(frozen=True)
-class Known:
-    """Unconstrained points, and their log-densities with the bounds' Jacobian."""
-
-    u: np.ndarray
-    values: np.ndarray
+from rcadjax.results.outcome import Evidence, Point
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +33,7 @@ class Measuring(Replaceable):
     step_size: float
     chains: Chains
     window: Stretch
-    exact: Known  # the exact kernel's particles, since these chains keep no values
+    exact: Point  # the exact kernel's particles, since these chains keep no values
     floor: float  # a log-density below which a particle is beyond a wall
     evidence: Evidence  # from the exact kernel too
     steps: int  # so far, which also count the random numbers

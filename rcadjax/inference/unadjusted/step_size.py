@@ -30,7 +30,7 @@ def sampler(problem: Problem, frame: Affine, step_size: float, noise: float) -> 
         dynamics=Overdamped() if kind == "o" else Underdamped(1.0, 2.0),
         noise=Gaussian(),
         step_size=step_size,
-        fd_step=roughness.difference(noise, problem.tolerance)[0],
+        fd_step=roughness.difference(noise, problem.tolerance),
         surrogate=problem.surrogate,
         frame=frame,
         flux_limit=_UNSTABLE / step_size,

@@ -22,7 +22,7 @@ def floor(values: np.ndarray, d: int) -> float:
 
 def locate(problem: Problem, now: Measuring, y: np.ndarray) -> Point | None:
     """A point with no finite value, among those that a step from `y` differenced."""
-    fd_step = roughness.difference(now.search.noise, problem.tolerance)[0]
+    fd_step = roughness.difference(now.search.noise, problem.tolerance)
     shifts = fd_step * now.frame.axis(np.arange(problem.dimension))
     x = problem.positions(now.frame.centre + now.frame.stretch(y) + np.vstack([shifts, -shifts]))
     values = relative(problem.evaluate_raw(x), 0, 0)
@@ -49,8 +49,9 @@ def diagnose(problem: Problem, now: Measuring, values: np.ndarray, share: float)
         return seen.describe(names) if share > _MOST_NAN else ""
 
     # At a wall in one parameter, moving it alone to that point and on past it stays invalid.
-    sound, walled = now.exact.u[0], np.arange(problem.dimension)
-    way = problem.bounds.unconstrain(seen.invalid.x[0].astype(np.float64), np) - sound
+    ends = np.array([now.exact.x[0], seen.invalid.x[0]], np.float64)
+    sound, invalid = problem.bounds.unconstrain(ends, np)
+    way, walled = invalid - sound, np.arange(problem.dimension)
     for distance in (1.0, 1.5, 3.0):
         if len(walled):
             walled = walled[

@@ -11,8 +11,8 @@ from rcadjax.inference.search import novelty, peaks
 from rcadjax.inference.search.state import Search
 from rcadjax.inference.unadjusted import measure, step_size, walls
 from rcadjax.inference.unadjusted.chains import Chains
-from rcadjax.inference.unadjusted.state import Known, Measuring
-from rcadjax.results.outcome import Evidence
+from rcadjax.inference.unadjusted.state import Measuring
+from rcadjax.results.outcome import Evidence, Point
 
 
 def check_passable(problem: Problem, search: Search) -> None:
@@ -42,8 +42,8 @@ def advance(problem: Problem, now: Learning) -> Learning | Measuring:
 
 def _hand_over(problem: Problem, now: Learning, found: Evidence) -> Measuring:
     valid = np.flatnonzero(np.isfinite(now.particles.value))
-    u = problem.bounds.unconstrain(np.asarray(now.particles.x, np.float64)[valid], np)
-    exact = Known(u, now.outputs.values[valid] + problem.bounds.constrain(u, np)[1])
+    exact = Point(np.asarray(now.particles.x), now.outputs.values).rows(valid)
+    u = problem.bounds.unconstrain(exact.x.astype(np.float64), np)
     y = np.asarray(now.particles.y)[np.resize(valid, problem.num_particles)]
     normals = problem.rng().standard_normal((3, *y.shape)).astype(y.dtype)
     velocities = normals[1:] if problem.method.endswith("_u") else (None, None)
@@ -56,7 +56,7 @@ def _hand_over(problem: Problem, now: Learning, found: Evidence) -> Measuring:
         chains=problem.place(Chains(y, velocities[0], memory, normals[0], velocities[1])),
         window=measure.empty_window(problem),
         exact=exact,
-        floor=walls.floor(exact.values, problem.dimension),
+        floor=walls.floor(exact.values + problem.bounds.constrain(u, np)[1], problem.dimension),
         evidence=found,
         steps=now.steps,
         warm_up=problem.spent,

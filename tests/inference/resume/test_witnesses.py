@@ -96,7 +96,7 @@ def test_knowing_the_model_costs_a_fiftieth(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_version_2_run_keeps_the_curves_of_its_bounds(tmp_path):
+def test_a_version_2_run_in_wide_bounds_goes_on(tmp_path):
     folder = shutil.copytree(DATA / "checkpoint-v2-bounded", tmp_path / "copy")
     model = rcadjax.host(lambda x: -0.5 * (x - 4.5) ** 2, True)
     options = {"bounds": (-1e4, 1e5), "num_particles": 256, "tolerance": 0.1}
