@@ -2,11 +2,11 @@
 
 from rcadjax import targets, theory
 from rcadjax.density.host.model import host
+from rcadjax.ensemble.estimate import estimate
 from rcadjax.ensemble.particles import Ensemble
 from rcadjax.ensemble.plan import compiler_options
 from rcadjax.ensemble.resample import resample
 from rcadjax.ensemble.run import init, run
-from rcadjax.inference.estimate import estimate
 from rcadjax.inference.fit import Fit, fit
 from rcadjax.inference.resume.loading import load
 from rcadjax.inference.sample import sample

@@ -5,12 +5,10 @@ import graphlib
 
 from tests.helpers import ROOT
 
-PARTS = (
-    "sample fit estimate resume forecast report stages run unadjusted adapt search checks problem"
-)
+PARTS = "sample fit resume forecast report stages run unadjusted adapt search checks problem"
 LAYERS = [
     *(f"inference.{part}" for part in PARTS.split()),
-    *["results", "storage", "ensemble", "kernels", "frames", "density"],
+    *["results", "ensemble", "storage", "kernels", "frames", "density"],
 ]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

@@ -1,42 +1,21 @@
-"""The work of `estimate`: more particles than fit in memory, a batch at a time."""
+"""`estimate`: the mean of a function over more particles than fit in memory."""
 
-import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+import contextlib
+import os
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.tree_util import Partial
 
-from rcadjax import compiled
-from rcadjax.base import Array, Key, PyTree
-from rcadjax.density.functions import as_function
-from rcadjax.density.host.model import HostDensity
-from rcadjax.density.oracle import reporting_failures
-from rcadjax.density.positions import check_finite
-from rcadjax.density.tracing import Traced
+from rcadjax.base import Array, Key, PyTree, is_eager, with_own_transfers
 from rcadjax.ensemble import moments
-from rcadjax.ensemble.batches import Batch, Tally, draw_position
-from rcadjax.ensemble.blocks import map_blocks
-from rcadjax.ensemble.devices import capacity, check_fits, check_runs, choose_mesh, num_devices
-from rcadjax.ensemble.footprint import footprint
-from rcadjax.ensemble.loop import Advance
-from rcadjax.ensemble.monitor import Checks
-from rcadjax.ensemble.plan import Plan, even_size, make_plan, sweeps
-from rcadjax.ensemble.run import check_sampler, check_size, particle_bytes
-from rcadjax.kernels.random import Purpose, derive_keys, key_words
+from rcadjax.ensemble.batches import Tally
+from rcadjax.ensemble.checkpoint import Keeper
+from rcadjax.ensemble.job import Job, Progress
 from rcadjax.kernels.sampler import Sampler
-from rcadjax.kernels.state import State, refuse
-
-# Elementwise operations in one call, for each core or accelerator: about a second's worth.
-_CPU_CALL, _ACCELERATOR_CALL = 2**31, 2**38
-_STEP_OVERHEAD = 2**12  # what a step costs with no particles, in the same unit
-_CALLS_PER_BATCH = 16  # a longer batch is cut down, so that a checkpoint need hold few particles
-# Particles in a host model's batch. One that takes a point at a time may be slow, and gets fewer.
-_HOST_BATCH, _POINTWISE_BATCH = 4096, 256
-_apply = compiled.jit(Traced.__call__)
-_worst = jax.jit(jnp.max)
+from rcadjax.kernels.state import warn_of_divergence
+from rcadjax.progress import progress_bar
+from rcadjax.storage.checkpoint import Store
 
 
 class Estimate(NamedTuple):
@@ -50,139 +29,53 @@ class Estimate(NamedTuple):
     num_diverged: Array
 
 
-class UnderWay(NamedTuple):
-    """A batch of `size` particles after `step` steps."""
+@with_own_transfers
+def estimate(
+    rng_key: Key,
+    sampler: Sampler,
+    draw_initial: Callable[[Array], PyTree],
+    observe: Callable[[PyTree], PyTree],
+    num_particles: int = 10**6,
+    num_steps: int = 5000,
+    *,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Estimate:
+    """Draw, run and reduce particles in batches, so memory does not grow with their number.
 
-    size: int
-    step: int
-    keys: Array
-    state: State
-    diverged: Array
-
-
-class Progress(NamedTuple):
-    finished: int = 0  # particles
-    tally: Tally | None = None  # over those
-    batch: UnderWay | None = None  # the particles that come next
-
-
-@dataclasses.dataclass(frozen=True)
-class Job:
-    batch: Batch  # the first
-    example: PyTree  # the start of its first particle
-    plan: Plan
-    num_particles: int
-    num_steps: int
-
-    @classmethod
-    def of(
-        cls,
-        rng_key: Key,
-        sampler: Sampler,
-        draw_initial: Callable[[Array], PyTree],
-        observe: Callable[[PyTree], PyTree],
-        num_particles: int,
-        num_steps: int,
-        devices: Sequence[Any] | None,
-    ) -> "Job":
-        check_sampler(sampler)
-        count = check_size("num_particles", num_particles, 1)
-        num_steps = check_size("num_steps", num_steps, 0)
-        root = key_words(rng_key)
-        first_key = derive_keys(root, np.zeros((), np.int32), Purpose.START)
-        start = as_function(draw_initial, "draw_initial")
-        draw = start.trace(first_key, draw_position, name="draw_initial", first=True)
-        example = _apply(draw, first_key)
-        check_finite(example, "draw_initial(key)")
-        layout = sampler.layout(example)
-        sampler = sampler.bound(layout, first=True)
-        cost = footprint(sampler.density, sampler.frame, layout)
-        mesh = choose_mesh(devices, cost.calls_back)
-        check_runs(mesh, "estimate")
-        check_fits(
-            "One particle on each device",
-            4 * particle_bytes(sampler, layout) * num_devices(mesh),
-            capacity(mesh),
-            "Use a device with more memory.",
-        )
-        observer = as_function(observe, "observe").trace(
-            layout.example(), name="observe", first=True
-        )
-        batch = Batch(sampler, draw, observer, root, np.int32(0), np.int32(count), layout)
-        plan = make_plan(cost, layout, mesh, count, sweeps(sampler, layout, num_steps))
-        return cls(batch, example, plan, count, num_steps)
-
-    def _advance(self, step: int, steps: int, count: int) -> Advance:
-        """A model that calls back takes a step a call, and is checked as the steps double."""
-        costly, end = self.plan.cost.calls_back, step + steps
-        at_end = not costly or end == self.num_steps or end.bit_length() > step.bit_length()
-        checks = Checks(count, costly, False, np.bool_(at_end))
-        sampler, layout = self.batch.sampler, self.batch.layout
-        return Advance(sampler, None, np.int32(step), checks, layout, steps, 1)
-
-    def at_once(self) -> Tally:
-        """As one program, for a caller's jit."""
-        task = Partial(
-            Batch.complete, self.batch, self._advance(0, self.num_steps, self.num_particles)
-        )
-        return map_blocks(task, None, None, self.num_particles, self.plan)[1]
-
-    def in_calls(self, progress: Progress) -> Iterator[Progress]:
-        """Go on from `progress` in short calls. Each call takes over the last batch's memory."""
-        size, stride = self._cuts()
-        while progress.finished < self.num_particles:
-            first, tally, now = progress
-            batch = dataclasses.replace(self.batch, first=np.int32(first))
-            if now is None:
-                # A last batch is padded to reuse the program, unless evaluations are precious.
-                rows = min(size, self.num_particles - first) if self.plan.cost.calls_back else size
-                keys, (state, diverged) = self._call(Partial(Batch.begin, batch), None, None, rows)
-                progress = Progress(first, tally, UnderWay(rows, 0, keys, state, diverged))
-            elif now.step < self.num_steps:
-                steps = min(stride, self.num_steps - now.step)
-                task = self._advance(now.step, steps, now.size)
-                state, diverged = self._call(task, now.keys, (now.state, now.diverged), now.size)
-                if state.health is not None:
-                    refuse(int(_worst(state.health.fault)))
-                now = now._replace(step=now.step + steps, state=state, diverged=diverged)
-                progress = Progress(first, tally, now)
-            else:
-                measure, ends = Partial(Batch.measure, batch), (now.state, now.diverged)
-                _, sums = map_blocks(measure, ends, None, now.size, self.plan)
-                tally = sums if tally is None else moments.merge(tally, sums)
-                progress = Progress(min(first + now.size, self.num_particles), tally)
-            yield progress
-
-    def _call(self, task: Any, inputs: PyTree, rows: PyTree, count: int) -> PyTree:
-        with reporting_failures(self.batch.sampler.density):
-            made, _ = map_blocks(task, inputs, rows, count, self.plan, donate=rows is not None)
-            return jax.block_until_ready(made)
-
-    def _cuts(self) -> tuple[int, int]:
-        """The particles in a batch and the steps in a call. No clock is read, so they repeat."""
-        plan, sampler, layout = self.plan, self.batch.sampler, self.batch.layout
-        count, density = self.num_particles, sampler.density
-        if plan.cost.calls_back:
-            pointwise = isinstance(density, HostDensity) and not density.vectorized
-            return min(count, _POINTWISE_BATCH if pointwise else _HOST_BATCH), 1
-        workers = plan.threads * num_devices(plan.mesh)
-        budget = _CPU_CALL if plan.on_cpu else _ACCELERATOR_CALL
-        passes = max(layout.size, sweeps(sampler, layout, self.num_steps) / _CALLS_PER_BATCH)
-        affordable = max(plan.block, int(budget / (plan.cost.work * passes)))
-        each = min(plan.share if plan.on_cpu else plan.block, affordable, -(-count // workers))
-        step_work = (each * plan.cost.work + _STEP_OVERHEAD) * sweeps(sampler, layout, 1)
-        stride = even_size(max(self.num_steps, 1), max(1, int(budget / step_work)))
-        size = even_size(count, each * workers)
-        return size if plan.on_cpu else workers * plan.filling_lanes(-(-size // workers)), stride
-
-    def steps_taken(self, progress: Progress) -> int:
-        """By all the particles together."""
-        first, _, now = progress
-        under_way = 0 if now is None else now.step * min(now.size, self.num_particles - first)
-        return first * self.num_steps + under_way
+    Args:
+        draw_initial: gives one position from one key.
+        observe: a function of one position, written in JAX.
+        devices: as for `init`.
+        progress: show a bar. By default, in terminals and notebooks. Inside jit there is none.
+        checkpoint: a folder to save the work in. The same call then goes on from where it
+            stopped, or returns at once if it had finished.
+    """
+    job = Job.of(rng_key, sampler, draw_initial, observe, num_particles, num_steps, devices)
+    if not is_eager():
+        if checkpoint is not None:
+            raise ValueError(
+                "Inside jit, vmap or grad, `estimate` is one program that never returns to Python, "
+                "so it cannot save to `checkpoint`. Call it outside them, or leave that out."
+            )
+        return _report(job.at_once())
+    with contextlib.ExitStack() as stack:
+        store = None if checkpoint is None else stack.enter_context(Store(checkpoint, "estimate"))
+        keeper = store and Keeper(job, store)
+        now = keeper.resume() if keeper else Progress()
+        counts = {"total": job.num_particles * job.num_steps, "initial": job.steps_taken(now)}
+        bar = stack.enter_context(progress_bar(progress, unit=" steps", unit_scale=True, **counts))
+        for now in job.in_calls(now):  # noqa: B020
+            if keeper:
+                keeper.offer(now)
+            bar.update(job.steps_taken(now) - bar.n)
+    result = _report(now.tally)
+    warn_of_divergence(int(result.num_diverged), job.num_particles)
+    return result
 
 
 @jax.jit
-def report(tally: Tally) -> Estimate:
+def _report(tally: Tally) -> Estimate:
     errors = jax.tree.map(lambda m: m.standard_error, tally.observed, is_leaf=moments.is_moments)
     return Estimate(moments.means(tally.observed), errors, tally.diverged.total.value)

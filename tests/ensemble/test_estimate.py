@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rcadjax
-from rcadjax.ensemble import estimate as streaming
+from rcadjax.ensemble import job as streaming
 from rcadjax.ensemble import plan
 from tests.helpers import quadratic, start_python
 

@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 
 import rcadjax
-from rcadjax.ensemble import estimate as streaming
-from rcadjax.storage import checkpoint, estimates, recognition
+from rcadjax.ensemble import checkpoint as estimates
+from rcadjax.ensemble import job as streaming
+from rcadjax.storage import checkpoint, recognition
 from tests.data import models
 from tests.helpers import ROOT, contents, finish, finish_all, free_address, start_python
 

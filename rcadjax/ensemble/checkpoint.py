@@ -16,7 +16,7 @@ from rcadjax.density.tracing import Traced
 from rcadjax.ensemble import moments
 from rcadjax.ensemble.batches import Batch, Tally
 from rcadjax.ensemble.devices import distribute
-from rcadjax.ensemble.estimate import Job, Progress, UnderWay
+from rcadjax.ensemble.job import Job, Progress, UnderWay
 from rcadjax.ensemble.plan import quick_jit
 from rcadjax.kernels import coordinates, dynamics, noise
 from rcadjax.kernels.estimators import full, rcad, rcd, spsa, svrg
