@@ -7,9 +7,6 @@ from rcadjax.ensemble.particles import Ensemble
 from rcadjax.ensemble.plan import compiler_options
 from rcadjax.ensemble.resample import resample
 from rcadjax.ensemble.run import init, run
-from rcadjax.inference.fit import Fit, fit
-from rcadjax.inference.resume.loading import load
-from rcadjax.inference.sample import sample
 from rcadjax.kernels.sampler import Sampler
 from rcadjax.kernels.samplers import (
     lmc_o,
@@ -23,6 +20,9 @@ from rcadjax.kernels.samplers import (
     svrg_o,
     svrg_u,
 )
+from rcadjax.posterior.fit import Fit, fit
+from rcadjax.posterior.resume.loading import load
+from rcadjax.posterior.sample import sample
 from rcadjax.results.result import Result
 
 __all__ = [

@@ -8,7 +8,7 @@ from scipy import stats
 
 import rcadjax
 from tests.helpers import evolve, normals, quadratic, unconverged
-from tests.inference.resume.test_witnesses import assert_refused, go
+from tests.posterior.resume.test_identity import assert_refused, go
 
 pytestmark = pytest.mark.slow
 ONE_STIFF = np.r_[30.0, np.ones(49)].astype(np.float32)

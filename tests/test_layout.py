@@ -5,10 +5,11 @@ import graphlib
 
 from tests.helpers import ROOT
 
-PARTS = "sample fit resume forecast report stages run unadjusted adapt search checks problem"
+PARTS = """sample fit resume forecast report stages run unadjusted adapt search checks problem moves
+proposal"""
 LAYERS = [
-    *(f"inference.{part}" for part in PARTS.split()),
-    *["results", "ensemble", "storage", "kernels", "frames", "density"],
+    *(f"posterior.{part}" for part in PARTS.split()),
+    *["results", "ensemble", "storage", "kernels", "density"],
 ]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -34,9 +35,9 @@ IMPORTS = {module: imported(path) for module, path in FILES.items()}
 
 
 def depth(module):
-    """Any other part of `inference/` raises, so that a new one has to be given its place."""
+    """Any other part of `posterior/` raises, so that a new one has to be given its place."""
     parts = module.split(".")[1:]
-    if parts[0] == "inference":
+    if parts[0] == "posterior":
         return LAYERS.index(".".join(parts[:2]))
     return LAYERS.index(parts[0]) if parts[0] in LAYERS else len(LAYERS)
 
@@ -44,7 +45,7 @@ def depth(module):
 def test_imports_point_down():
     edges = [(module, other) for module, others in IMPORTS.items() for other in others]
     assert len(edges) > len(FILES)
-    assert ("rcadjax.inference.checks.verdict", "rcadjax.inference.checks.tails") in edges
+    assert ("rcadjax.posterior.checks.verdict", "rcadjax.posterior.checks.tails") in edges
     assert not [edge for edge in edges if depth(edge[1]) < depth(edge[0])]
 
 

@@ -15,10 +15,10 @@ from astropy.utils.masked import Masked
 from scipy.special import logsumexp
 
 import rcadjax
+from tests.density.test_bounds import intervals
 from tests.ensemble.test_pipelines import SAMPLER, by_rows, start
-from tests.frames.test_bounds import intervals
 from tests.helpers import assert_moments, normals, quadratic
-from tests.inference.resume.test_witnesses import assert_refused, go
+from tests.posterior.resume.test_identity import assert_refused, go
 
 pytestmark = pytest.mark.slow
 

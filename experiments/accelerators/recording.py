@@ -35,7 +35,7 @@ def _recording_jit(function: Any = None, /, **options: Any) -> Any:
     if function is None:
         return functools.partial(_recording_jit, **options)
     jitted, module = _jit(function, **options), getattr(function, "__module__", "")
-    ours = module.startswith(("rcadjax.inference", "rcadjax.frames", "rcadjax.density.rows"))
+    ours = module.startswith("rcadjax.posterior")
     return _Recorded(function, jitted) if ours else jitted
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from rcadjax.base import Array, Scalar, node, static
+from rcadjax.density.affine import Affine
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.oracle import Density
-from rcadjax.frames.affine import Affine
 from rcadjax.kernels.dynamics import Dynamics
 from rcadjax.kernels.estimators.base import Estimator
 from rcadjax.kernels.noise import Noise

@@ -8,7 +8,7 @@ import pathlib
 import jax
 import numpy as np
 
-from rcadjax.frames.axes import stretch
+from rcadjax.density.axes import stretch
 from rcadjax.storage import records
 from rcadjax.storage.records import Record
 

@@ -5,7 +5,7 @@ import pytest
 
 import rcadjax
 from rcadjax import targets
-from rcadjax.frames.bounds import Bounds
+from rcadjax.density.bounds import Bounds
 from tests.helpers import normals, quadratic
 
 

@@ -108,7 +108,7 @@ def test_beside_a_tpu_sample_keeps_its_float64_on_the_cpu(monkeypatch):
     model = rcadjax.host(lambda x: theirs.add(jax.config.jax_default_device) or -x * x, True)
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     monkeypatch.setattr(
-        "rcadjax.inference.forecast.show", lambda *_: ours.add(jax.config.jax_default_device)
+        "rcadjax.posterior.forecast.show", lambda *_: ours.add(jax.config.jax_default_device)
     )
     assert rcadjax.sample(0, model, 1.0).converged
     assert (ours, theirs) == ({jax.devices("cpu")[0]}, {None})

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import rcadjax
+from rcadjax.density.affine import Affine
+from rcadjax.density.bounds import Bounds
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble import backends, devices, plan
 from rcadjax.ensemble.footprint import Footprint
-from rcadjax.frames.affine import Affine
-from rcadjax.frames.bounds import Bounds
 from tests.helpers import normals, quadratic
 
 

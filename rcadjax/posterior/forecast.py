@@ -1,0 +1,117 @@
+"""What a run says of itself: its stage and the evaluations to go, on a bar and in the log."""
+
+import datetime
+import logging
+import math
+import threading
+import time
+
+from tqdm import tqdm
+
+from rcadjax.posterior.adapt import cost, kernel
+from rcadjax.posterior.adapt.state import Learning
+from rcadjax.posterior.checks import mixing
+from rcadjax.posterior.problem.problem import Problem
+from rcadjax.posterior.run import Run, Stage
+from rcadjax.posterior.search.state import Way
+from rcadjax.posterior.unadjusted import step_size
+from rcadjax.posterior.unadjusted.state import Measuring
+
+_USUAL_SWEEPS = 10
+_LONG = 30.0  # seconds
+
+
+def _evaluations_left(problem: Problem, run: Run) -> int:
+    now, draws = run.state, max(problem.num_draws - max(len(run.draws), 1), 0)
+    if isinstance(now, Measuring):
+        span = now.window.time * draws - now.window.elapsed
+        if now.obstacle:
+            span += max(now.window.next_check, now.window.time / mixing.MOST_MEMORY)
+        estimator = step_size.sampler(problem, now.frame, now.step_size, 0).estimator
+        each = (
+            max(span / now.step_size, 1)
+            * 2
+            * problem.dimension
+            / estimator.period(problem.dimension)
+        )
+        return round(each * problem.num_particles)
+    moving = max(problem.num_particles, problem.num_learners)
+    if not isinstance(now, Learning):
+        return (_USUAL_SWEEPS + 2 * draws) * moving
+    sweeps = math.ceil(now.time) * math.ceil(draws / (moving // problem.num_particles))
+    sweeps += max(_USUAL_SWEEPS, now.steps // 2) * bool(now.obstacle)
+    return max(sweeps, 1) * moving * kernel.cost(now)
+
+
+def describe(problem: Problem, run: Run) -> str:
+    """Such as "3/5 learning the frame, sweep 12"."""
+    if run.stage == Stage.DONE:
+        return Stage.DONE
+    order = [stage for stage in Stage if stage != Stage.MEASURE or problem.method != "auto"][:-1]
+    stage, search = Stage(run.stage), run.state.search
+    steps = run.state.steps if isinstance(run.state, Learning | Measuring) else search.steps
+    detail = {
+        Stage.CLIMB: f", round {search.ascent.rounds + 1 if search.ascent else 1}",
+        Stage.SEARCH: f", climb {search.starts + 1}",
+        Stage.LEARN: f", sweep {steps + 1}",
+        Stage.MEASURE: f", step {steps + 1:,}",
+        Stage.DRAW: f", {len(run.draws)} of {problem.num_draws}",
+    }.get(stage, "")
+    return f"{order.index(stage) + 1}/{len(order)} {stage}{detail}"
+
+
+def show(bar: tqdm, problem: Problem, run: Run) -> None:
+    """A new stage is shown at once, since its first piece may take long to compile."""
+    if bar.disable:
+        return
+    before, done = bar.desc.split(",")[0], run.stage == Stage.DONE
+    left = 0 if done else _evaluations_left(problem, run)
+    bar.total = min(problem.spent + left, problem.budget)
+    bar.set_description_str(describe(problem, run), refresh=False)
+    bar.update(problem.spent - bar.n)
+    if bar.desc.split(",")[0] != before and bar.format_dict["elapsed"] >= bar.delay:
+        bar.refresh()
+
+
+class Notice:
+    """Logs what a long run expects to cost: early on, and again if no frame fits.
+
+    It reads the clock, but changes nothing in the run. A timer keeps a long piece from delaying it.
+    """
+
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self._problem, self._began, self._spent = problem, time.monotonic(), problem.spent
+        self._run, self._given = run, set[bool]()
+        self._timer = threading.Timer(_LONG + 1, lambda: self.offer(self._run))
+
+    def __enter__(self) -> "Notice":
+        self._timer.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._timer.cancel()
+        del self._timer  # which refers back to the run, and would keep its arrays alive
+
+    def offer(self, run: Run) -> None:
+        problem, seconds, self._run = self._problem, time.monotonic() - self._began, run
+        unfitted = run.state.search.way == Way.FALLBACK
+        if seconds < _LONG or unfitted in self._given or not run.state.obstacle:
+            return
+        self._given.add(unfitted)
+
+        def at_least(evaluations: float) -> str:
+            rate = seconds / max(problem.spent - self._spent, 1)
+            return (
+                f"{evaluations:,.0f} more ({datetime.timedelta(seconds=int(evaluations * rate))})"
+            )
+
+        least = _evaluations_left(problem, run)
+        outlook, walking = at_least(least), at_least(max(cost.walking_evaluations(problem), least))
+        if unfitted:
+            outlook = f"{walking}, since no frame fits"
+        elif problem.method == "auto":
+            outlook = f"{outlook} if a frame fits, and {walking} if none does"
+        logging.getLogger("rcadjax").warning(
+            f"`sample` has made {problem.spent:,} evaluations. At this rate it needs at least "
+            f"{outlook}. `max_evaluations` sets a limit, and `checkpoint` keeps the work."
+        )

@@ -1,0 +1,258 @@
+"""The climber: quasi-Newton on values alone, which learns the target's scales on its way up.
+
+A round is a survey around the centre, then a line search, each of which evaluates the points of
+any number of climbs in one batch. These are pure functions of NumPy or JAX arrays, with fixed
+shapes. Points are unconstrained, and a value that is not finite is given as -inf.
+
+A mode can be a poor guide, as in the neck of a funnel. So a whole climb scores each round's
+Gaussian by the mass that importance sampling finds under it, and keeps the best.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from rcadjax.base import AnyArray, Replaceable, namespace, node
+from rcadjax.density import axes as linear
+from rcadjax.density.lapack import never_batched
+from rcadjax.posterior.problem import roughness
+from rcadjax.posterior.search import curvature
+
+Evaluate = Callable[[AnyArray], AnyArray]  # from rows of points to their log-densities
+
+NUM_DRAWS = 32
+LADDER = 0.5 ** np.arange(15)  # the lengths that a line search tries, as shares of the longest
+_AXES_AT_ONCE = 512
+_LUCKY = 2  # the draws of greatest weight, which are left out of a score
+_FIRST_LIMIT, _LARGEST_LIMIT = 2.0, 12.0  # on the change in the log of an axis's length
+_LOUDEST_NOISE = 100.0
+_TIE_BREAK = 1e-5  # far above the rounding of a Hessian in float64, and below any bend that counts
+
+
+@node
+class Climb(Replaceable):
+    centre: AnyArray
+    axes: AnyArray  # scaled so that the log-density bends by about 1 along each
+    value: AnyArray  # at the centre
+    precision: AnyArray  # the relative rounding error of a value
+    noise: AnyArray  # the sd of any noise in the values
+    limits: AnyArray  # on each axis's next change, signed as its last change was
+    radius: AnyArray  # the longest next step, in sds or, if they are longer, in spans
+    gradient: AnyArray  # of the log-density along the axes, at the last survey
+    step: AnyArray  # along the axes: after a survey its best probe, and then the step taken
+    change: AnyArray  # the largest log-change of an axis at the last survey
+    gain: AnyArray  # in value at the last step
+    draws: AnyArray  # standard normals, the same in every round
+    misfit: AnyArray  # the spread of log p - log q over those draws
+    best_centre: AnyArray
+    best_axes: AnyArray
+    best_score: AnyArray
+    stale: AnyArray  # rounds since the best
+    reach: AnyArray = 1.0  # the shortest span. A long one sees the bulk, and a short one the top
+
+    @property
+    def span(self) -> AnyArray:
+        """How many sds a probe must reach for its bend to stand clear of rounding and noise."""
+        xp = namespace(self.value)
+        error = xp.maximum(300 * self.precision * xp.abs(self.value), 30 * self.noise)
+        return xp.sqrt(xp.maximum(self.reach**2, error))
+
+    def at(self, steps: AnyArray) -> AnyArray:
+        return self.centre[None] + linear.stretch(steps, self.axes)
+
+
+def begin(centre: AnyArray, value: AnyArray, precision: float, draws: AnyArray) -> Climb:
+    xp, d = namespace(centre, value), len(centre)
+    axes, zero, zeros = 0.01 * xp.maximum(xp.abs(centre), 1), xp.zeros_like(value), 0 * centre
+    axes = xp.diag(axes) if d <= linear.DENSE_LIMIT else axes
+    return Climb(
+        centre=centre,
+        axes=axes,
+        value=value,
+        precision=zero + precision,
+        noise=zero,
+        limits=zeros + _FIRST_LIMIT,
+        radius=zero + 1 + math.sqrt(d),
+        gradient=zeros,
+        step=zeros,
+        change=zero + math.inf,
+        gain=zero + math.inf,
+        draws=draws,
+        misfit=zero + math.inf,
+        best_centre=centre,
+        best_axes=axes,
+        best_score=zero - math.inf,
+        stale=zero,
+        reach=zero + 1,
+    )
+
+
+def _together(evaluate: Evaluate, batches: Sequence[AnyArray]) -> AnyArray:
+    """A row of values for each of these equal batches."""
+    return evaluate(namespace(*batches).concatenate(batches)).reshape(len(batches), -1)
+
+
+def survey(evaluate: Evaluate, climbs: Sequence[Climb], central: bool = True) -> list[Climb]:
+    """Probe a span ahead along each axis and, if `central`, a span behind."""
+    xp, d, found = namespace(climbs[0].centre), len(climbs[0].centre), []
+    for group in np.array_split(np.arange(d), 1 + d // _AXES_AT_ONCE):
+        points = [
+            climb.centre[None] + side * climb.span * linear.rows(climb.axes, group)
+            for climb in climbs
+            for side in (1, -1)[: 1 + central]
+        ]
+        found.append(_together(evaluate, points))
+    sides = xp.concatenate(found, axis=1).reshape(len(climbs), -1, d)
+    read = _read_survey if central else _read_one_side
+    return [read(climb, *values) for climb, values in zip(climbs, sides, strict=True)]
+
+
+def _read_one_side(climb: Climb, ahead: AnyArray) -> Climb:
+    """With no probe behind, every axis is taken to bend as the line of the last step did."""
+    xp, span = namespace(ahead), climb.span
+    ahead = xp.where(xp.isfinite(ahead), ahead, climb.value)
+    length = climb.step @ climb.step
+    bent = climb.step @ (climb.gradient - (ahead - climb.value) / span - span / 2)
+    # After a step that failed the axes shorten, and where the slope has not eased they lengthen.
+    bend = xp.where(length > 0, xp.where(bent > 0, bent / length, 1 / 4), 100)
+    bend = xp.where(xp.isinf(climb.gain), 1, bend)
+    return _read_survey(climb, ahead, 2 * climb.value - ahead - bend * span**2)
+
+
+def _read_survey(climb: Climb, ahead: AnyArray, behind: AnyArray) -> Climb:
+    """Rescale the axes by the bends that the probes found, and turn them by BFGS."""
+    xp, span = namespace(ahead, climb.value), climb.span
+    gentle, bend = climb.value - xp.maximum(ahead, behind), 2 * climb.value - ahead - behind
+    # Far along a straight slope, a bend below the rounding of the two ends is no bend.
+    bend = xp.where(xp.abs(bend) < 10 * climb.precision * xp.abs(ahead + behind), 0, bend)
+    # At a wall or a jump, the other side alone tells the scale.
+    at_wall = (gentle >= 0) & (bend > xp.maximum(30 * gentle, 2 * span**2))
+    leaving = (gentle < 0) & xp.isinf(bend)
+    size = xp.where(at_wall, 2 * gentle, xp.where(leaving, span**2, xp.abs(bend))) / span**2
+    slope = xp.where(leaving, xp.where(ahead > behind, -gentle, gentle), (ahead - behind) / 2)
+    slope = xp.where(at_wall | ~xp.isfinite(slope), 0, slope) / span
+
+    wanted, limit = -xp.log(xp.maximum(size, 1e-30)) / 2, xp.abs(climb.limits)
+    # As in Rprop, a limit that keeps binding grows, and one that is bounced against shrinks.
+    onward = (wanted > 0) == (climb.limits > 0)
+    limit = xp.where(xp.abs(wanted) > limit, limit * xp.where(onward, 1.5, 0.6), limit)
+    limit = xp.clip(limit, 0.1, _LARGEST_LIMIT)
+    change = xp.clip(wanted, -limit, limit)
+    factor = xp.exp(change)
+
+    best = xp.argmin(gentle)
+    probe = xp.where(xp.arange(len(gentle)) == best, xp.where(ahead > behind, span, -span), 0)
+    axes, gradient = linear.rescale(factor, climb.axes), slope * factor
+    probe, largest = probe / factor, xp.abs(change).max()
+    if axes.ndim == 2:
+        moved, lost = climb.step / factor, (climb.gradient - slope) * factor
+        length, bent = moved @ moved, moved @ lost
+        usable = (length > 0.01 * span**2) & (xp.abs(xp.log(bent / length)) < 7) & (largest < 1)
+        # In factored form: the inverse Hessian along the old axes becomes J J', for J = I + s v'.
+        s = xp.where(usable, moved, 0)
+        v = xp.where(usable, (xp.sqrt(bent / length) * moved - lost) / bent, 0)
+        axes, gradient = axes + xp.outer(v, s @ axes), gradient + v * (s @ gradient)
+        probe = probe - s * (v @ probe) / (1 + v @ s)
+    limits = xp.where(wanted > 0, limit, -limit)
+    return climb.replace(axes=axes, limits=limits, gradient=gradient, step=probe, change=largest)
+
+
+def survey_with_noise(evaluate: Evaluate, climb: Climb) -> Climb:
+    """Two short lines of points also measure the noise, which sets the next span."""
+    xp, near = namespace(climb.centre), 0.3 * climb.draws[:2] / math.sqrt(len(climb.centre))
+    (seen,) = survey(evaluate, [climb])
+    on_lines = evaluate(climb.at(climb.span * roughness.lines(near, climb.draws[2:4])))
+    noise = xp.minimum(roughness.on_lines(on_lines, swamping=True).min(), _LOUDEST_NOISE)
+    return seen.replace(noise=xp.maximum(noise, climb.noise / 2))
+
+
+def stay(climb: Climb) -> Climb:
+    """In place of a line search, so that the next survey is of the same centre."""
+    return climb.replace(step=0 * climb.step)
+
+
+def _steps(climb: Climb, ladder: np.ndarray) -> AnyArray:
+    """Multiples of Newton's step, which lengthen gradually to keep clear of absurd points.
+
+    The best probe is tried too. It leads off a saddle, and along a wall.
+    """
+    xp = namespace(climb.gradient)
+    longest = climb.radius * xp.maximum(climb.span, 1)
+    top = xp.minimum(4, longest / (xp.linalg.norm(climb.gradient) + 1e-30))
+    return xp.concatenate(
+        [xp.outer(top * ladder.astype(top.dtype), climb.gradient), climb.step[None]]
+    )
+
+
+def _read_steps(climb: Climb, steps: AnyArray, tried: AnyArray) -> Climb:
+    xp = namespace(tried, climb.value)
+    best = xp.argmax(tried)
+    gain = xp.maximum(tried[best] - climb.value, 0)
+    step = xp.where(gain > 0, steps[best], 0)
+    return climb.replace(
+        centre=climb.at(step[None])[0],
+        value=xp.maximum(tried[best], climb.value),
+        radius=xp.maximum(climb.radius, 3 * xp.linalg.norm(step) / xp.maximum(climb.span, 1)),
+        step=step,
+        gain=gain,
+    )
+
+
+def line_search(evaluate: Evaluate, climbs: Sequence[Climb], ladder: np.ndarray) -> list[Climb]:
+    steps = [_steps(climb, ladder) for climb in climbs]
+    tried = _together(evaluate, list(map(Climb.at, climbs, steps)))
+    return list(map(_read_steps, climbs, steps, tried))
+
+
+def line_search_with_score(evaluate: Evaluate, climb: Climb) -> Climb:
+    """Draws from the present Gaussian also find the mass under it."""
+    xp, steps = namespace(climb.value), _steps(climb, LADDER)
+    tried, drawn = xp.split(evaluate(climb.at(xp.concatenate([steps, climb.draws]))), [len(steps)])
+    weights = xp.sort(drawn + (climb.draws**2).sum(1) / 2)[::-1]
+    count = xp.isfinite(weights).sum()
+    upper, lower = (weights[(count * share) // 4] for share in (1, 3))
+    misfit = xp.where(count > 1, (upper - lower) / 1.35, math.inf)
+    usual = weights[_LUCKY:]
+    score = usual[0] + xp.log(xp.exp(usual - usual[0]).sum()) + linear.log_volume(climb.axes)
+    score = xp.where(count > _LUCKY, score, -math.inf)
+    moved = _read_steps(climb, steps, tried)
+    # At a mode, a later Gaussian is preferred unless it is worse by more than noise.
+    noise = 0.2 + xp.minimum(misfit / 3, math.sqrt(len(climb.step)) / 6)
+    keep = ~(score < climb.best_score - xp.where(moved.gain + climb.gain < 1, noise, 0))
+    return moved.replace(
+        misfit=misfit,
+        best_centre=xp.where(keep, climb.centre, climb.best_centre),
+        best_axes=xp.where(keep, climb.axes, climb.best_axes),
+        best_score=xp.maximum(score, climb.best_score),
+        stale=xp.where(keep, 0, climb.stale + 1),
+    )
+
+
+def turn(evaluate: Evaluate, climb: Climb) -> Climb:
+    """Whiten by a whole Hessian of -log p, taken along the present axes."""
+    xp, error = namespace(climb.centre), climb.precision * abs(climb.value) + climb.noise
+    length = xp.minimum(curvature.difference_length(error, len(climb.centre)), climb.span / 2)
+    hessian = curvature.hessian(evaluate, climb.centre, climb.axes, length)
+    # A wall within reach of a difference spoils its row, which then says nothing.
+    diagonal = xp.abs(xp.diag(hessian))
+    sound = (diagonal > 0.03) & (diagonal < 30)
+    usable = sound[:, None] & sound[None] & (xp.abs(hessian) < 30)
+    hessian = xp.where(usable, hessian, xp.eye(len(hessian), dtype=hessian.dtype))
+    # Rounding must not choose the eigenvectors, so ties are broken and signs are fixed.
+    ramp = np.sqrt(np.linspace(0.1, 1, len(hessian), dtype=hessian.dtype))
+    vectors = never_batched(xp.linalg.eigh)(hessian + _TIE_BREAK * np.diag(ramp))[1]
+    vectors = xp.where((ramp @ vectors)[None] < 0, -vectors, vectors)
+    # The floor lets one turn lengthen an axis a hundredfold. The next survey measures it afresh.
+    values = (vectors * (hessian @ vectors)).sum(0)
+    lengths = xp.clip(xp.abs(values), 1e-4, 1e4) ** -0.5
+    return stay(climb).replace(
+        axes=(vectors * lengths[None]).T @ climb.axes,
+        limits=0 * climb.limits + _FIRST_LIMIT,
+        change=xp.abs(xp.log(lengths)).max(),
+    )
+
+
+def round_cost(d: int) -> int:
+    """The evaluations in a round of a whole climb."""
+    return 2 * d + 2 * roughness.POINTS + len(LADDER) + 1 + NUM_DRAWS

@@ -1,0 +1,266 @@
+"""Every mode with its weight."""
+
+import copy
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+import rcadjax
+from experiments import reliability
+from experiments.efficiency import modes
+from rcadjax.posterior.adapt import learn
+from rcadjax.posterior.problem.problem import Unconverged
+from rcadjax.posterior.search import ascent, peaks
+from tests.helpers import evolve, normals, quadratic, unconverged, z_score
+
+SEEDS = range(5)
+
+
+def assert_share(flags, expected):
+    assert abs(flags.mean() - expected) < 4 * math.sqrt(expected * (1 - expected) / len(flags))
+
+
+def hidden(x):
+    """A narrow mode five sds from the start holds 99.4% of the mass."""
+    return jnp.logaddexp(-x @ x / 2, 10 - jnp.sum((x - 2.5) ** 2) / 0.18)
+
+
+HIDDEN_SHARE = 1 / (1 + math.exp(-10) / 0.3**4)
+
+
+def near_hidden(x):
+    return np.linalg.norm(x - 2.5, axis=1) < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_narrow_heavy_mode_away_from_the_start(seed):
+    result = rcadjax.sample(seed, hidden, np.zeros(4))
+    assert result.converged
+    assert_share(near_hidden(result.positions), HIDDEN_SHARE)
+
+
+def lopsided(x):
+    return jnp.logaddexp(quadratic(x), math.log(3) + quadratic(x - 20))
+
+
+@pytest.fixture(scope="module")
+def both():
+    return rcadjax.sample(0, lopsided, np.zeros(4))
+
+
+def test_the_summary_lists_the_modes(both):
+    share, text = np.mean(both.positions[:, 0] > 10), str(copy.deepcopy(both).summary())
+    rows = np.array(re.findall(r"([\d.]+)% ± [\d.]+% at x\[0\] = (\S+),", text), float)
+    assert_share(both.positions[:, 0] > 10, 0.75)
+    np.testing.assert_allclose(rows, [[100 * share, 20], [100 - 100 * share, 0]], atol=0.3)
+    assert f"Log evidence: {both.log_evidence:.3f}" in text
+
+
+def test_one_start_turns_the_search_off(both):
+    alone = rcadjax.sample(0, lopsided, np.zeros(4), num_starts=1)
+    assert alone.positions.max() < 10
+    assert alone.num_warmup_evaluations < 600
+    assert "modes" not in str(alone.summary())
+
+
+def test_particles_far_above_the_frame_are_followed_up_with_the_search_off():
+    start = normals(1000, 4) + 20 * (np.arange(1000) < 3)[:, None] * [1.2, 1, 1, 1]
+    result = rcadjax.sample(0, lopsided, np.zeros(4), initial_ensemble=start, num_starts=1)
+    assert result.converged
+    assert_share(result.positions[:, 0] > 10, 0.75)
+
+
+def test_a_mode_first_met_while_drawing_replaces_the_draws(monkeypatch):
+    real = learn._follow_up
+
+    def blind_until_drawing(problem, now, decisive=False):
+        return now if now.obstacle else real(problem, now, decisive)
+
+    def faint(x):  # too light to hold up the checks
+        return jnp.logaddexp(quadratic(x), quadratic((x - np.r_[9, 0, 0, 0]) / 0.7) - 4.5)
+
+    monkeypatch.setattr(learn, "_follow_up", blind_until_drawing)
+    result = rcadjax.sample(0, faint, np.zeros(4), num_draws=60, num_starts=1, tolerance=0.3)
+    assert result.converged
+    assert result.draws.shape == (1000, 60, 4)
+    assert z_score(np.mean(result.draws[..., 0] > 6, 1), 1 / (1 + math.exp(4.5) / 0.7**4)) < 4
+    assert len(result.sampler.warp.log_odds) == 2
+
+
+@pytest.mark.parametrize(("sd", "converged"), [(1e-4, True), (0.5, False)])
+@pytest.mark.filterwarnings("ignore:`sample` has not converged")
+def test_a_higher_climb_that_fails_objects_only_if_it_may_have_mass(sd, converged, monkeypatch):
+    def peak(problem, evaluate, climb, plain=ascent._peak):
+        if climb.centre.min() > 3:
+            raise Unconverged("its axes are degenerate")
+        return plain(problem, evaluate, climb)
+
+    def logdensity(x):
+        return jnp.logaddexp(-x @ x / 2, 1 - jnp.sum(((x - 6) / sd) ** 2) / 2)
+
+    monkeypatch.setattr(ascent, "_peak", peak)
+    starts = np.array([[0, 0], [6, 6 + 2 * sd]])
+    result = rcadjax.sample(0, logdensity, np.zeros(2), initial_ensemble=starts)
+    assert result.converged == converged
+    assert converged or "degenerate" in result.message
+
+
+@pytest.mark.slow
+def test_particles_in_a_mode_of_no_mass_leave_it():
+    def logdensity(x):
+        return jnp.logaddexp(quadratic(x), quadratic(x - 20) - 40)
+
+    start = normals(1000, 4) + 20 * (np.arange(1000) % 2)[:, None]
+    result = rcadjax.sample(0, logdensity, np.zeros(4), initial_ensemble=start)
+    assert result.converged
+    assert result.positions.max() < 10
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_model_may_raise_at_the_far_points_of_the_search(vectorized):
+    refused = []
+
+    def logdensity(x):
+        if np.abs(x).max() > 30:
+            refused.append(x)
+            raise ValueError("outside the table")
+        return -np.sum(x * x, -1) / 2
+
+    result = rcadjax.sample(0, rcadjax.host(logdensity, vectorized), np.ones(2), 100)
+    assert result.converged
+    assert refused
+
+
+@pytest.mark.slow
+def test_stopping_again_and_again_changes_nothing(both, tmp_path):
+    for budget in np.linspace(300, both.num_evaluations - 1, 8):
+        with pytest.warns(UserWarning, match="max_evaluations"):
+            rcadjax.sample(
+                0, lopsided, np.zeros(4), checkpoint=tmp_path, max_evaluations=int(budget)
+            )
+    resumed = rcadjax.sample(0, lopsided, np.zeros(4), checkpoint=tmp_path)
+    np.testing.assert_array_equal(resumed.draws, both.draws)
+    assert str(rcadjax.load(tmp_path).summary()) == str(both.summary())
+
+
+@pytest.mark.slow
+def test_the_tuned_sampler_moves_between_modes(both):
+    x = evolve(both.sampler, normals(2000, 4), 20).position
+    assert_share(np.asarray(x[:, 0] > 10), 0.75)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_broad_low_mode_in_the_ensemble_is_kept(seed):
+    shape = modes.gaussians([0.7, 0.3], np.outer([0, 5], np.ones(15)), [0.1, 1], np.zeros(15))
+    start = shape.reference[:1000]
+    result = rcadjax.sample(seed, shape.logdensity, shape.start, initial_ensemble=start)
+    assert result.converged
+    assert_share(result.positions.mean(1) > 2, 0.3)
+    assert shape.errors(result.positions).score < reliability.WRONG
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    ("name", "budget"),
+    [
+        ("two-modes", 75_000),
+        ("sixteen-modes", 100_000),
+        ("skewed-modes", 50_000),
+        ("papers-mixture", 50_000),
+    ],
+)
+def test_mixtures_from_a_cold_start(name, budget):
+    (row,) = reliability.main(["--targets", name, "--seeds", "5", "--evaluation-time", "1e-3"])
+    assert (row["converged"], row["wrong"]) == (5, 0)
+    assert row["evaluations"] <= budget
+    assert row["evidence_miss"] < 0.05
+
+
+@pytest.mark.slow
+def test_modes_of_unlike_shapes_get_frames_of_their_own():
+    def logdensity(x):
+        skewed = jnp.sum(x - jnp.exp(x))
+        heavy = -3 * jnp.log1p((x - 30) ** 2 / 5).sum() + 6 * math.log(8 / (3 * math.pi * 5**0.5))
+        return jnp.logaddexp(skewed, heavy + math.log(2))
+
+    result = rcadjax.sample(0, logdensity, np.zeros(6), num_draws=5, bounds=(-100, 100))
+    upper = result.positions.mean(1) > 15
+    assert result.converged
+    assert_share(upper, 2 / 3)
+    assert z_score(result.positions[~upper], -np.euler_gamma).max() < 4
+    assert z_score(np.abs(result.positions[upper] - 30), 4 * 5**0.5 / (3 * math.pi)).max() < 4
+    assert result.log_evidence == pytest.approx(math.log(3), abs=0.05)
+
+
+@pytest.mark.study
+def test_a_mode_whose_first_frame_fits_badly_is_not_taken_for_a_light_one():
+    def logdensity(x):
+        skewed = jnp.sum(x / 2 - jnp.exp(x) - math.lgamma(0.5))
+        return jnp.logaddexp(skewed, quadratic(x - 15) - 40 * math.log(2 * math.pi))
+
+    start = np.repeat([[0.0], [15.0]], 80, axis=1)
+    result = rcadjax.sample(0, logdensity, np.zeros(80), initial_ensemble=start)
+    assert result.converged
+    assert_share(result.positions.mean(1) > 7, 0.5)
+
+
+@pytest.mark.study
+def test_more_modes_than_can_have_frames_share_one(monkeypatch):
+    def rippled(x):
+        return quadratic(x / 3) + 1.5 * jnp.cos(3 * x).sum()
+
+    monkeypatch.setattr(peaks, "MOST_MODES", 4)
+    result = rcadjax.sample(0, rippled, np.ones(2))
+    grid = np.linspace(-20, 20, 4001)
+    exact = 2 * (logsumexp(-(grid**2) / 18 + 1.5 * np.cos(3 * grid)) + math.log(0.01))
+    assert result.converged
+    assert z_score(result.positions**2, 9).max() < 4
+    assert abs(result.log_evidence - exact) < 4 * result.log_evidence_error
+
+
+def aliased(seed):
+    rng = np.random.default_rng(seed)
+    t = rng.uniform(0, 1000, 40)
+    y = 1.5 * np.sin(2 * np.pi * 1.37 * t + 1) + 0.5 * rng.standard_normal(40)
+
+    def logdensity(x):
+        phase = 2 * np.pi * x[2] * t
+        misfit = y - x[0] * jnp.sin(phase) - x[1] * jnp.cos(phase)
+        return quadratic(misfit / 0.5) + quadratic(x[:2] / 2)
+
+    return logdensity, np.array([0, 0, 1.0]), [(None, None), (None, None), (0.01, 5)]
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore:`sample` has not converged")
+@pytest.mark.parametrize("key", range(6))
+def test_no_run_converges_at_an_alias(key):
+    logdensity, start, bounds = aliased(0)
+    try:
+        result = rcadjax.sample(key, logdensity, start, bounds=bounds, progress=False)
+    except ValueError as error:
+        assert "noisy" in str(error)  # as the ripples look to a climb that has stepped over them
+    else:
+        assert not result.converged or abs(np.median(result.positions[:, 2]) - 1.37) < 1e-3
+
+
+@pytest.mark.study
+def test_nor_does_a_fit():
+    logdensity, start, bounds = aliased(10)
+    keys = jax.random.split(jax.random.key(0), 48)
+    fits = jax.jit(jax.vmap(lambda key: rcadjax.fit(key, logdensity, start, bounds=bounds)))(keys)
+    assert (abs(np.median(fits.positions[fits.converged, :, 2], axis=1) - 1.37) < 1e-3).all()
+
+
+def test_a_search_that_ends_on_new_maxima_has_not_converged():
+    def comb(x):
+        return 30 * np.cos(2 * np.pi * x) - 12 * abs(x - 0.2)
+
+    unconverged("still finding", rcadjax.host(comb, True), 0.0, bounds=(-50, 50), num_starts=17)
