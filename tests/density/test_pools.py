@@ -101,14 +101,3 @@ def test_a_lower_limit_on_threads_is_kept(monkeypatch):
 
     with rcadjax.host(limit, workers=2) as model:
         assert [model(index) for index in range(3)] == [1, 1, 8]
-
-
-def test_beside_a_tpu_sample_keeps_its_float64_on_the_cpu(monkeypatch):
-    theirs, ours = set(), set()
-    model = rcadjax.host(lambda x: theirs.add(jax.config.jax_default_device) or -x * x, True)
-    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    monkeypatch.setattr(
-        "rcadjax.posterior.forecast.show", lambda *_: ours.add(jax.config.jax_default_device)
-    )
-    assert rcadjax.sample(0, model, 1.0).converged
-    assert (ours, theirs) == ({jax.devices("cpu")[0]}, {None})

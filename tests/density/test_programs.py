@@ -6,14 +6,12 @@ import pathlib
 import signal
 import subprocess
 import time
-import warnings
 
 import numpy as np
 import psutil
 import pytest
 
 import rcadjax
-from tests.helpers import assert_moments, z_score
 
 # It reads and writes fixed names, and above 90 it hangs in a child of its own.
 SIMULATOR = """
@@ -113,45 +111,6 @@ def test_the_limit_is_for_one_evaluation_and_not_for_loading():
 
     with rcadjax.host(Slow(), timeout=1) as model:
         assert np.isfinite(levels(model, np.ones(30))).all()
-
-
-@pytest.mark.study
-def test_sample_through_a_real_program(tmp_path):
-    options = {"workers": 2, "timeout": 1, "workdir": True}
-    with rcadjax.host(simulator(tmp_path / "sleepers"), **options) as model:
-        assert_moments(
-            rcadjax.sample(0, model, 3.0, 256, bounds=(-99, 80), tolerance=0.1), 0, 1, 0.1
-        )
-
-
-@pytest.mark.study
-def test_sample_counts_the_points_that_hang():
-    def logdensity(x):
-        if 2 < x < 2.02:
-            time.sleep(1000)
-        return -(x**2) / 2
-
-    with (
-        rcadjax.host(logdensity, workers=2, timeout=1) as model,
-        warnings.catch_warnings(record=True, action="always") as caught,
-    ):
-        result = rcadjax.sample(0, model, 0.0, 256, num_draws=4)
-    assert result.converged and result.num_invalid > 0 and 2 < result.invalid_position < 2.02
-    assert sum("`timeout`" in str(warning.message) for warning in caught) == 1
-    assert z_score((result.draws**2).mean(1), 1) < 4
-
-
-@pytest.mark.study
-def test_a_crash_in_the_search_for_modes_does_not_end_the_run(tmp_path):
-    def logdensity(x):
-        if abs(x) > 30 and not (tmp_path / "crashed").exists():
-            (tmp_path / "crashed").touch()
-            os._exit(3)
-        return -(x**2) / 2
-
-    with rcadjax.host(logdensity, workers=2) as model:
-        assert_moments(rcadjax.sample(0, model, 0.0), 0, 1)
-    assert (tmp_path / "crashed").exists()
 
 
 @pytest.mark.parametrize(

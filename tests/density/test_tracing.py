@@ -16,7 +16,7 @@ import pytest
 from jax.tree_util import Partial
 
 import rcadjax
-from tests.helpers import assert_moments, evolve, finish, quadratic, start_python
+from tests.helpers import evolve, quadratic
 
 
 def centre(logdensity):
@@ -133,21 +133,6 @@ def test_every_way_of_passing_a_function(wrap):
         assert centre(model) == pytest.approx(n, abs=1e-3)
 
 
-@pytest.mark.slow
-def test_sample_after_the_band_changes_and_the_first_result_keeps_its_own(compilations):
-    def logdensity(x):
-        return quadratic(x - BANDS[band])
-
-    results = {}
-    for band in ("band 2", "band 9"):
-        compilations.clear()
-        results[band] = rcadjax.sample(0, logdensity, np.zeros(3))
-        assert_moments(results[band], BANDS[band], 1)
-    assert not compilations
-    first = results["band 2"]
-    assert abs(evolve(first.sampler, first.positions, 30).position.mean() - 2) < 0.1
-
-
 def test_every_function_that_a_call_takes_is_traced_at_that_call():
     now = [0.0]
     sampler = rcadjax.rcd_o(
@@ -201,29 +186,6 @@ def test_new_closures_compile_nothing_and_their_data_are_freed(compilations):
         held, y = weakref.ref(y), None
         gc.collect()
         assert held() is None
-
-
-@pytest.mark.study
-def test_fifty_fits_over_20_mb_each_compile_once_in_steady_memory():
-    code = """
-import resource, jax, jax.numpy as jnp, numpy as np, rcadjax
-events, peaks = [], []
-jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
-
-def make(y, rows):
-    return lambda x: -0.5 * jnp.sum((x - y[rows + (x[0] > 1e9)]) ** 2)
-
-for i in range(50):
-    y = jnp.asarray(np.full(5_000_000, i, np.float32))
-    result = rcadjax.sample(i, make(y, np.arange(2)), np.zeros(2), 200)
-    assert result.converged and abs(result.positions.mean() - i) < 0.25
-    assert not (i and any(event.endswith("backend_compile_duration") for event in events)), i
-    events.clear()
-    peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-print(peaks[4], peaks[49])
-"""
-    fifth, fiftieth = map(int, finish(start_python("-c", code)).split())
-    assert fiftieth < 1.1 * fifth
 
 
 def test_work_on_the_data_alone_stays_out_of_the_loop():

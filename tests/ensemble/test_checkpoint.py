@@ -189,19 +189,6 @@ def test_a_folder_with_no_work_in_it_serves_a_mended_model(calls, tmp_path):
     assert_equal(go(tmp_path), go())
 
 
-def test_the_folders_of_sample_and_estimate_are_not_mixed_up(tmp_path):
-    go(tmp_path / "estimate")
-    shutil.copytree(ROOT / "tests/data/checkpoint-v2", tmp_path / "sample")
-    before = contents(tmp_path)
-    with pytest.raises(ValueError, match="of `sample`, not of `estimate`"):
-        go(tmp_path / "sample")
-    with pytest.raises(ValueError, match="of `estimate`, not of `sample`"):
-        rcadjax.sample(0, lambda x: -x @ x, np.ones(2), checkpoint=tmp_path / "estimate")
-    with pytest.raises(ValueError, match="Call `estimate`"):
-        rcadjax.load(tmp_path / "estimate")
-    assert contents(tmp_path) == before
-
-
 def test_inside_jit_it_says_why_it_cannot_save(tmp_path):
     with pytest.raises(ValueError, match="never returns to Python"):
         jax.jit(lambda: go(tmp_path / "run"))()

@@ -21,7 +21,7 @@ from tests.helpers import (
 
 @pytest.mark.study
 def test_one_and_four_devices_agree():
-    assert finish(start_python(ROOT / "tests/posterior/four_devices.py")).strip() == "agreed"
+    assert finish(start_python(ROOT / "tests/ensemble/four_devices.py")).strip() == "agreed"
 
 
 @pytest.mark.study

@@ -7,8 +7,8 @@ import pytest
 from tests.ensemble import two_devices
 from tests.helpers import finish, start_python
 
-# The variants of an idiom share a process, but for those of `fit`, which are slow to compile.
-FAMILIES = sorted({n if n.startswith("fit") else n.split("-")[0] for n in two_devices.IDIOMS})
+# The variants of an idiom share a process.
+FAMILIES = sorted({name.split("-")[0] for name in two_devices.IDIOMS})
 
 
 @pytest.mark.study

@@ -138,25 +138,6 @@ def test_narrow_data_alone_leave_the_difference_as_it_is():
     assert not sampler.bound(sampler.layout(ROWS[0])).density.narrow_eps
 
 
-def test_a_function_that_differs_from_call_to_call():
-    rng, data = np.random.default_rng(0), normals(100)
-
-    def minibatch(x):
-        return quadratic(x.sum() - data[rng.choice(100, 5)])
-
-    for call in (
-        lambda: rcadjax.init(0, rcadjax.rcad_o(minibatch, 0.1), np.zeros(2)),
-        lambda: rcadjax.run(rcadjax.rcad_u(minibatch, 0.1), start(count=4), 1),
-        lambda: rcadjax.sample(0, minibatch, 0.0),
-        lambda: rcadjax.fit(0, minibatch, 0.0),
-    ):
-        with pytest.raises(ValueError, match="`logdensity` differs from call to call"):
-            call()
-    with pytest.raises(ValueError, match="`draw_initial` differs from call to call"):
-        rcadjax.estimate(0, SAMPLER, lambda _: rng.normal(size=2), jnp.sum, 10, 0)
-    assert rcadjax.estimate(0, SAMPLER, lambda _: np.ones(2), jnp.sum, 10, 0).mean == 2
-
-
 def test_products_in_observe_and_draw_initial_keep_full_precision():
     def estimate(matrix):
         def draw(key):

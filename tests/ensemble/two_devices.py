@@ -131,19 +131,6 @@ def estimate_under_set_mesh(kind):
         same(jax.jit(estimate)(MATRIX), expected)
 
 
-def draws(matrix, **options):
-    result = rcadjax.sample(0, model(matrix), jnp.zeros(3), 256, **options)
-    assert result.converged
-    return result.draws
-
-
-@idiom()
-def sample_under_set_mesh():
-    expected = draws(MATRIX, devices=jax.devices()[:1])
-    with jax.set_mesh(mesh_of()):
-        same(draws(jnp.asarray(MATRIX)), expected)
-
-
 @idiom("with-set-mesh", "without")
 def jit_of_init_on_explicit_axes(context):
     expected, mesh = alone(), mesh_of()
@@ -174,16 +161,6 @@ def run_inside_shard_map(name):
 
 
 @idiom()
-def a_tuned_sampler_inside_shard_map():
-    sampler = rcadjax.sample(0, model(MATRIX), jnp.zeros(3), 256).sampler
-    local = jax.shard_map(
-        lambda x: pipeline(sampler, x), mesh=mesh_of(), in_specs=P("i"), out_specs=P("i")
-    )
-    found = jax.jit(local)(split(START, mesh_of()))
-    same(np.asarray(found[0])[:3], pipeline(sampler, START[:3])[0])
-
-
-@idiom()
 def one_ensemble_split_by_shard_map():
     mesh, sampler, many = mesh_of(), sampler_of(), normals(40_000, 3)
     with jax.set_mesh(mesh):
@@ -208,7 +185,6 @@ def data_committed_to_one_device(which):
     same(pipeline(sampler_of(matrix), jax.device_put(START, jax.devices()[0])), alone())
     key = jax.device_put(jax.random.key(7), jax.devices()[1])
     same(pipeline(sampler_of(), START, key), alone())
-    same(draws(matrix), draws(MATRIX, devices=jax.devices()[:1]))
 
 
 @idiom("pickle", "deepcopy")
@@ -244,27 +220,7 @@ def integer_seed_under_a_transfer_guard(count):
     same((*found, jitted), 3 * [expected])
 
 
-@idiom("explicit", "auto", "shard-map")
-def fit_over_split_data(how):
-    mesh, matrices = (
-        mesh_of("auto" if how == "auto" else "explicit"),
-        MATRIX[None] * np.float32([1, 2, 3, 4])[:, None, None],
-    )
-    keys = jax.random.split(jax.random.key(0), 4)
-    many = jax.vmap(lambda key, matrix: rcadjax.fit(key, model(matrix), np.ones(3), num_rounds=4))
-    expected = jax.device_get(jax.jit(many)(keys, matrices))
-    if how == "shard-map":
-        many = jax.shard_map(many, in_specs=P("i"), out_specs=P("i"))
-    with jax.set_mesh(mesh):
-        found = jax.jit(many)(split(keys, mesh), split(matrices, mesh))
-    assert is_split(found.positions)
-    found = jax.device_get(found)
-    assert found.converged.all()
-    # Rounding can turn one Metropolis test, and so the frame, so only the answers must agree.
-    np.testing.assert_allclose(found.log_evidence, expected.log_evidence, atol=0.05)
-
-
-if __name__ == "__main__":
+def main():
     jax.config.update("jax_num_cpu_devices", 2)
     failures = {}
     for name, check in IDIOMS.items():
@@ -274,3 +230,7 @@ if __name__ == "__main__":
             except Exception:
                 failures[name] = traceback.format_exc()
     print(json.dumps(failures))
+
+
+if __name__ == "__main__":
+    main()

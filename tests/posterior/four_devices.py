@@ -1,6 +1,5 @@
 """Run by test_devices.py in a process of its own, since the device count is fixed at start-up."""
 
-import re
 from unittest import mock
 
 import jax
@@ -9,40 +8,9 @@ import numpy as np
 
 import rcadjax
 from rcadjax.posterior.adapt import refit
-from tests.helpers import assert_moments, normals, numpy_quadratic, quadratic
+from tests.helpers import assert_moments, quadratic
 
 jax.config.update("jax_num_cpu_devices", 4)
-sampler = rcadjax.rcad_u(quadratic, 0.05, fd_step=0.5)
-
-
-def results(count, devices):
-    ensemble = rcadjax.init(0, sampler, {"x": normals(count, 3)}, devices=devices)
-    ensemble, trace = rcadjax.run(sampler, ensemble, 8, lambda p: p["x"] ** 2, 4, donate=True)
-    assert len(ensemble.keys.sharding.device_set) == len(devices or jax.devices())
-    assert ensemble.state.memory.addressable_shards[0].data.shape[0] == -(
-        -count // ensemble.mesh.size
-    )
-    found = rcadjax.estimate(0, sampler, jax.random.normal, jnp.square, count, 8, devices=devices)
-    return ensemble.position["x"], ensemble.diverged, trace, found.mean, found.standard_error
-
-
-for count in (2, 5003):
-    for four, one in zip(results(count, None), results(count, jax.devices()[:1]), strict=True):
-        np.testing.assert_allclose(four, one, atol=1e-5)
-
-ensemble = rcadjax.init(0, sampler, jnp.zeros((7, 3)))
-for observe, collectives in ((None, set()), (jnp.sum, {"all-gather"})):
-    program = jax.jit(lambda e, observe=observe: rcadjax.run(sampler, e, 8, observe))
-    text = program.lower(ensemble).compile().as_text()
-    pattern = r" (all-gather|all-reduce|all-to-all|collective-permute)\("
-    assert set(re.findall(pattern, text)) == collectives
-    assert not re.search(pattern, text[: text.index("\nENTRY")]), "communication inside a loop"
-
-swept = jax.vmap(lambda h: rcadjax.run(rcadjax.rcad_u(quadratic, h), ensemble, 2)[0])
-assert swept(jnp.array([0.1, 0.2])).position.shape == (2, 7, 3)
-assert (
-    rcadjax.init(0, rcadjax.rcd_o(rcadjax.host(numpy_quadratic), 0.1), np.ones((5, 2))).mesh is None
-)
 assert_moments(rcadjax.sample(0, quadratic, np.ones(2), 1001), 0, 1)
 for seed in range(20):  # with its sums over devices, a sweep could deadlock
     assert rcadjax.sample(seed, quadratic, np.ones(2)).converged

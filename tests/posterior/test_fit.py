@@ -10,7 +10,8 @@ from scipy import stats
 
 import rcadjax
 from experiments.efficiency import cheap
-from tests.helpers import finish, quadratic, start_python, z_score
+from tests.ensemble.test_pipelines import SAMPLER, start
+from tests.helpers import finish, normals, quadratic, start_python, z_score
 
 LOG_TWO_PI, SEEDS = np.log(2 * np.pi), 24
 
@@ -217,3 +218,23 @@ def test_a_cheap_model_walks_where_no_frame_or_cover_fits():
     draws = np.concatenate([one.positions for one in found if one.converged])
     assert len(draws) >= 6 * 256
     assert shape.errors(draws).score < 4.5
+
+
+@pytest.mark.slow
+def test_a_function_that_differs_from_call_to_call():
+    rng, data = np.random.default_rng(0), normals(100)
+
+    def minibatch(x):
+        return quadratic(x.sum() - data[rng.choice(100, 5)])
+
+    for call in (
+        lambda: rcadjax.init(0, rcadjax.rcad_o(minibatch, 0.1), np.zeros(2)),
+        lambda: rcadjax.run(rcadjax.rcad_u(minibatch, 0.1), start(count=4), 1),
+        lambda: rcadjax.sample(0, minibatch, 0.0),
+        lambda: rcadjax.fit(0, minibatch, 0.0),
+    ):
+        with pytest.raises(ValueError, match="`logdensity` differs from call to call"):
+            call()
+    with pytest.raises(ValueError, match="`draw_initial` differs from call to call"):
+        rcadjax.estimate(0, SAMPLER, lambda _: rng.normal(size=2), jnp.sum, 10, 0)
+    assert rcadjax.estimate(0, SAMPLER, lambda _: np.ones(2), jnp.sum, 10, 0).mean == 2

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import rcadjax
-from tests.helpers import assert_moments, quadratic, unconverged
+from tests.helpers import assert_moments, evolve, normals, quadratic, unconverged
 
 pytestmark = pytest.mark.slow
 Y = np.array([1.2, -0.4, 0.3, 2.1, -1, 0.6, 0.1, 1.5])
@@ -119,3 +119,24 @@ def test_noise_that_grows_across_the_target():
 
 def test_noise_of_one_size_is_no_fault():
     assert_moments(rcadjax.sample(0, noisy(lambda _: 0.6), 0.0), 0, 1)
+
+
+@pytest.mark.parametrize(
+    "logdensity",
+    [
+        lambda x: quadratic(x) + jnp.array([0.0, 0.7, -0.4])[jnp.digitize(x[7], jnp.arange(2.0))],
+        lambda x: quadratic(x) - 0.5 * (x @ x > 22),
+    ],
+    ids=["a table in one coordinate of 20", "a shell"],
+)
+def test_a_jump(logdensity):
+    with pytest.raises(ValueError, match="rcadjax.sample"):
+        evolve(rcadjax.rcad_u(logdensity, 0.01), normals(1000, 20), 500)
+
+
+def test_rounding_of_unix_times():
+    seconds = 1.7e9 + 600 * np.random.default_rng(0).random(50)
+    y, rounded = 0.01 * (seconds - 1.7e9), jnp.asarray(seconds)
+    unconverged(
+        "float64", lambda x: quadratic((y - x[0] - x[1] * (rounded - 1.7e9)) / 0.05), np.zeros(2)
+    )

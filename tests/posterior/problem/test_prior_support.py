@@ -167,3 +167,23 @@ COVARIANCE = np.array([[1, 0.5], [0.5, 1]])
 )
 def test_the_mass_inside_the_bounds(prior, bounds, mass):
     assert read_space(None, bounds, prior).log_prior_mass == pytest.approx(np.log(mass), abs=0.01)
+
+
+def test_a_prior_with_a_gap_that_its_values_ignore():
+    parts = [dist.Uniform(low, low + 1, validate_args=False) for low in (0.0, 5.0)]
+    weights, support = dist.Categorical(jnp.array([0.5, 0.5])), dist.constraints.interval(0, 6)
+    prior = dist.MixtureGeneral(weights, parts, support=support, validate_args=False)
+    try:
+        result = rcadjax.sample(0, lambda x: quadratic(x - 3), prior=prior)
+    except ValueError as error:
+        assert "`prior`" in str(error)
+    else:  # where NumPyro masks each part by its own support
+        assert result.converged and (abs(result.positions - 3) >= 2).all()
+
+
+def test_a_transformed_prior_on_a_vector():
+    base = dist.Uniform(np.zeros(2), 1.0, validate_args=False).to_event(1)
+    affine = dist.transforms.LowerCholeskyAffine(np.zeros(2), np.array([[1, 0], [0.5, 2]]))
+    with pytest.raises((TypeError, ValueError), match="`prior`"):
+        prior = dist.TransformedDistribution(base, affine, validate_args=False)
+        rcadjax.sample(0, quadratic, prior=prior)

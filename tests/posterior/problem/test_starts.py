@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 
 import rcadjax
 from tests.helpers import assert_moments, evolve, quadratic
@@ -167,3 +168,34 @@ def test_load_describes_the_right_coordinates_of_a_class(tmp_path):
 def test_names_that_cannot_be_sampled(start, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rcadjax.sample(0, quadratic, start)
+
+
+def in_place(x):
+    x[0] = 0
+    return x.sum()
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "message"),
+    [
+        (lambda x: x, r"shape \(2,\)"),
+        (lambda x: x[None, :1], r"shape \(1, 1\)"),
+        (lambda x: (x[0], x), r"tuple.*\(2,\)"),
+        (lambda x: None, "NoneType"),
+        (lambda x: np.exp(x).sum(), "rcadjax.host"),
+        (lambda x: scipy.stats.norm.logpdf(x).sum(), "rcadjax.host"),
+        (lambda x: x[0] if x[0] > 0 else -x[0], "rcadjax.host"),
+        (lambda x: float(x[0]), "rcadjax.host"),
+        (in_place, "rcadjax.host"),
+    ],
+)
+def test_bad_logdensities_fail_at_every_entry_point(logdensity, message):
+    sampler = rcadjax.rcd_o(logdensity, 0.1)
+    for call in (
+        lambda: sampler.init([0, 0]),
+        lambda: rcadjax.init(0, sampler, np.zeros((3, 2))),
+        lambda: rcadjax.estimate(0, sampler, lambda _: jnp.zeros(2), jnp.sum, 3, 1),
+        lambda: rcadjax.sample(0, logdensity, [0, 0]),
+    ):
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()

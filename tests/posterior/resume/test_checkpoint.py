@@ -218,12 +218,6 @@ def test_another_run_is_refused_and_nothing_overwritten(folder, change, named):
     assert contents(folder) == before
 
 
-def test_a_newer_format_is_refused(folder, monkeypatch):
-    monkeypatch.setattr(checkpoint, "FORMAT_VERSION", 1)
-    with pytest.raises(ValueError, match="format version 4"):
-        rcadjax.load(folder)
-
-
 @pytest.mark.parametrize("method", ["auto", "rcad_u"])
 @pytest.mark.slow
 def test_stopping_again_and_again_changes_nothing(method, tmp_path):

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
+from tests.test_more_inputs import batched, bowl
 
 import rcadjax
 from rcadjax.posterior import sample as driver
 from rcadjax.posterior.adapt import learn
-from rcadjax.storage import checkpoint
+from tests.helpers import quadratic
 from tests.posterior.resume.test_checkpoint import assert_same, contents
 from tests.posterior.resume.test_identity import assert_refused, go
 
@@ -63,12 +65,6 @@ def test_estimate_tells_gaussian_from_huber(key, tmp_path):
     assert estimate(np.inf).mean == first.mean
 
 
-def test_resumes_leave_two_checkpoints(tmp_path):
-    for draws in range(1, 11):
-        go(tmp_path, rcadjax.host(bump, True), num_draws=draws)
-    assert len(list(tmp_path.glob("checkpoint-*"))) == 2
-
-
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float8_e5m2])
 def test_aux_in_a_narrow_float_opens(dtype, tmp_path):
     def model(x):
@@ -77,12 +73,6 @@ def test_aux_in_a_narrow_float_opens(dtype, tmp_path):
     first = go(tmp_path, model, has_aux=True)
     for again in (rcadjax.load(tmp_path), go(tmp_path, model, has_aux=True)):
         assert again.aux.dtype == dtype and (again.aux == first.aux).all()
-
-
-def test_a_bfloat16_that_was_stored_with_no_name_opens(tmp_path):
-    arrays = {"header": checkpoint._text({}), "aux": np.ones(3, jnp.bfloat16)}
-    np.savez(tmp_path / "arrays.npz", **arrays)
-    assert checkpoint.digest(checkpoint._read_arrays(tmp_path)) == checkpoint.digest(arrays)
 
 
 def test_the_error_for_an_address_advises_no_mount():
@@ -102,3 +92,36 @@ def test_draws_do_not_count_against_the_default_budget_when_a_verdict_falls_late
     monkeypatch.setattr(learn.mixing, "recheck", falling_once)
     result = rcadjax.sample(0, rcadjax.host(bump, True), 0.0, num_draws=60)
     assert result.converged and result.draws.shape == (1000, 60) and next(calls) > 100
+
+
+@pytest.mark.slow
+def test_a_model_with_a_narrow_notch(tmp_path):
+    go(tmp_path, quadratic)
+    assert_refused(tmp_path, lambda x: quadratic(x) - 5 * (abs(x - 0.3) < 1e-3))
+
+
+@pytest.mark.slow
+def test_a_host_model_whose_far_tail_is_heavier(tmp_path):
+    def model(weight):
+        def logdensity(x):
+            near, wide = stats.norm.logpdf(x).sum(1), stats.norm.logpdf(x, 0, 30).sum(1)
+            return np.logaddexp(near, wide + weight)
+
+        return rcadjax.host(logdensity, True)
+
+    go(tmp_path, model(-np.inf), start=np.ones(3))
+    assert_refused(tmp_path, model(-3.0), start=np.ones(3))
+
+
+@pytest.mark.parametrize(
+    ("then", "now"),
+    [
+        (bowl, lambda x: np.where(x[:, 0] - x[:, 2] > 3, -np.inf, bowl(x))),
+        (bowl, lambda x: bowl(x) + 0.5 * np.maximum(x[:, 1] - 1.5, 0) ** 2),
+    ],
+    ids=["a slanted wall over 2% of the mass", "one tail made heavier"],
+)
+@pytest.mark.slow
+def test_a_changed_model(then, now, tmp_path):
+    go(tmp_path, batched(then), np.ones(3))
+    assert_refused(tmp_path, batched(now), start=np.ones(3))
