@@ -5,16 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from tests.test_more_inputs import batched, bowl
 
 import rcadjax
 from rcadjax.posterior import sample as driver
 from rcadjax.posterior.adapt import learn
+from tests.density.test_values import batched
 from tests.helpers import quadratic
 from tests.posterior.resume.test_checkpoint import assert_same, contents
 from tests.posterior.resume.test_identity import assert_refused, go
 
 WRAPS = [(lambda f: f, jnp), (lambda f: rcadjax.host(f, True), np)]
+
+
+def bowl(x):
+    return -0.5 * np.sum(x**2, 1)
 
 
 def bump(x, centre=8.0):
