@@ -23,7 +23,7 @@ def follow(problem: Problem, search: Search, u: np.ndarray) -> Search:
         values = problem.evaluate(u)
         u, values = u[np.isfinite(values)], values[np.isfinite(values)]
         new = novelty.is_new(problem, search, u, values)
-        for end in scouts.climb(problem, search, u[new], values[new]).waiting[:1]:
+        for end in scouts.climb(problem, search, u[new], values[new])[:1]:
             search = novelty.admit(problem, search, end.u, end.value)
     if novelty.has_new_mode(before, search):
         return search.replace(finished=False, quiet=0)

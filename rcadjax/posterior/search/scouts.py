@@ -10,7 +10,7 @@ from rcadjax.posterior.problem.problem import Problem
 from rcadjax.posterior.search import climb as climbs
 from rcadjax.posterior.search import novelty, peaks, plateaus
 from rcadjax.posterior.search.climb import Climb
-from rcadjax.posterior.search.state import End, Search, Wave
+from rcadjax.posterior.search.state import End, Search
 
 _MOST_ROUNDS = 30
 _LADDER = np.array([1, 1 / 4, 1 / 16, 1 / 128])
@@ -42,11 +42,11 @@ def _is_at_rest(climb: Climb) -> bool:
     return bool(max(climb.gradient @ climb.gradient / 2, climb.gain) < limit)
 
 
-def climb(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) -> Wave:
+def climb(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) -> list[End]:
     """The ends of those that reach no known peak, and where some cross a plateau. Highest first."""
     scouts = [_begin(problem, search, *start) for start in zip(u, values, strict=True)]
     levels, tested = np.array([peak.level for peak in search.peaks]), np.full(len(u), -np.inf)
-    failures, ends, known = np.zeros(len(u), int), [], 0
+    failures, ends = np.zeros(len(u), int), []
     crossed: list[End] = []
     for number in range(_MOST_ROUNDS):
         if not scouts:
@@ -69,9 +69,8 @@ def climb(problem: Problem, search: Search, u: np.ndarray, values: np.ndarray) -
         due, new = ended | (high & ~aloof), np.ones(len(u), bool)
         tested[due], new[due] = values[due], novelty.is_new(problem, search, u[due], values[due])
         ends += [End(u[i], float(values[i]), bool(at_rest[i])) for i in np.flatnonzero(ended & new)]
-        known += int((~new).sum())
         rows = np.flatnonzero(new & ~ended)
         rows = rows[np.argsort(-values[rows])][: _CULLS.get(number)]
         scouts = [scouts[i] for i in rows]
         tested, failures = tested[rows], failures[rows]
-    return Wave(tuple(sorted(ends + crossed, key=lambda end: -end.value)), known=known)
+    return sorted(ends + crossed, key=lambda end: -end.value)

@@ -60,9 +60,7 @@ class Wave(Replaceable):
     """The last set of scouts."""
 
     waiting: tuple[End, ...] = ()  # for a whole climb
-    found: int = 0  # new maxima
-    repeats: int = 0  # whole climbs that found none
-    known: int = 0  # climbs that stopped early, in the bulk of a known peak
+    repeats: int = 0  # whole climbs that found no new maximum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +95,7 @@ class Search(Replaceable):
     wave: Wave = Wave()
     starts: int = 0  # of scouts
     quiet: int = 0  # starts since the last new mode
+    last_new: int = 0  # starts until the last new maximum, of any mass
     finished: bool = False
     seam_moves: int = 0
     wasted: int = 0  # evaluations spent following up particles that led to no new mode

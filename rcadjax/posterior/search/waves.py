@@ -175,8 +175,8 @@ def _wave(problem: Problem, search: Search, count: int) -> Search:
         count = max(1, int(problem.spare / each / 3))
         rows = scatter.most_promising(search.peaks, u, values)[:count]
         u, values = u[rows], values[rows]
-    wave = scouts.climb(problem, search, u, values)
-    wave = wave.replace(waiting=tuple(sorted(wave.waiting, key=lambda end: not end.at_rest)))
+    ends = scouts.climb(problem, search, u, values)
+    wave = Wave(tuple(sorted(ends, key=lambda end: not end.at_rest)))
     return search.replace(wave=wave, starts=search.starts + count, quiet=search.quiet + count)
 
 
@@ -194,17 +194,22 @@ def _climb_next(problem: Problem, search: Search) -> Search:
     else:
         return search
     if novelty.has_new_mode(before, search):
-        return search.replace(quiet=0, wave=wave.replace(found=wave.found + 1))
+        return search.replace(quiet=0, last_new=search.starts)
     if end.at_rest and len(search.peaks) > len(before.peaks):
-        return search.replace(wave=wave.replace(found=wave.found + 1))
+        return search.replace(last_new=search.starts)
     return search.replace(wave=wave.replace(repeats=wave.repeats + 1))
 
 
 def _is_still_finding(problem: Problem, search: Search) -> bool:
-    """Whether the last wave found a mode among several, or ended mostly at new maxima."""
-    (best, *others), wave = peaks.massive(search.peaks), search.wave
-    new_mode = len(others) >= _FEW and search.starts and not search.quiet
-    if not (new_mode or wave.found > max(wave.known + wave.repeats, _FEW)):
+    """Whether the last wave found a mode among several, or maxima outran the search's patience.
+
+    They have if most climbs gave a new one, or they are too many to wait for, and still coming.
+    """
+    best, *others = peaks.massive(search.peaks)
+    new_mode = len(others) >= _FEW and not search.quiet
+    most = max(min(search.starts / 2, _MOST_FOR_MAXIMA / _FOR_EACH_MAXIMUM), 1 + _FEW)
+    outran = len(search.peaks) > most and search.starts - search.last_new < _MOST_FOR_MAXIMA / 2
+    if not (search.starts and (new_mode or outran)):
         return False
     if len(others) < peaks.MOST_MODES:
         return True
