@@ -1,5 +1,6 @@
 import gc
 import os
+import pathlib
 import shutil
 import tempfile
 from unittest import mock
@@ -17,7 +18,9 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    small = config.getoption("markexpr") in ("not (slow or study)", "slow and not study")
+    suite = config.getoption("markexpr")
+    jax.config.update("jax_disable_most_optimizations", suite == "not (slow or study)")
+    small = suite in ("not (slow or study)", "slow and not study")
     if small and jax.__version_info__ < (0, 11) and "XLA_FLAGS" not in os.environ:
         # These emitters compile in half the time, but a study's large `fit` exhausts the memory.
         with mock.patch.dict(os.environ, XLA_FLAGS="--xla_cpu_use_fusion_emitters=false"):
@@ -28,6 +31,18 @@ def pytest_collection_finish():
     """Spare the garbage collector the imported modules, and most of its passes while tracing."""
     gc.freeze()
     gc.set_threshold(50_000)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Most quick tests take longer to optimise than to run. The others say so."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    optimised = item.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", before and not optimised)
+    try:
+        return (yield)
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture
@@ -58,6 +73,8 @@ def compilations():
 
 @pytest.fixture(scope="module", autouse=True)
 def _release_programs():
-    """Each compiled program holds memory maps, of which a process may have only so many."""
+    """Modules share compiled programs, until those hold half the memory maps that Linux allows."""
     yield
-    jax.clear_caches()
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 2**15:
+        jax.clear_caches()

@@ -31,6 +31,7 @@ def case(page):
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.optimised
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}

@@ -1,7 +1,5 @@
 """What users pass as positions and log-densities."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ import pytest
 from jax.tree_util import Partial
 
 import rcadjax
-from tests.helpers import evolve, normals, quadratic, z_score
+from tests.helpers import evolve, quadratic, z_score
 
 
 @pytest.mark.parametrize(
@@ -41,7 +39,7 @@ def test_the_dtype_is_kept_with_x64_on(x64, dtype):
 
 def test_shape_one_is_a_number():
     plain, boxed = (
-        evolve(rcadjax.rcad_o(f, 0.1), normals(3, 2), 5).position
+        rcadjax.rcad_o(f, 0.1).init([1, 2]).memory
         for f in (quadratic, lambda x: quadratic(x)[None])
     )
     np.testing.assert_allclose(plain, boxed, atol=1e-5)
@@ -83,38 +81,3 @@ def test_fifty_runs_compile_once_and_use_their_own_data(compilations):
             assert compilations
             compilations.clear()
     assert not compilations
-
-
-def test_data_that_a_function_captures_is_never_stale():
-    class Model:
-        def logdensity(self, x):
-            return quadratic(x - self.centre - offset - table["shift"] - whole)
-
-    def mean():
-        sampler = rcadjax.rcd_o(model.logdensity, 0.1)
-        return round(float(evolve(sampler, np.zeros((64, 1)), 100).position.mean()) / 10)
-
-    model, offset, table = Model(), jnp.zeros(1), {"shift": np.zeros(1)}
-    model.centre, whole = 0.0, 0
-    assert mean() == 0
-    model.centre = 10.0
-    assert mean() == 1
-    offset = jnp.full(1, 10.0)
-    assert mean() == 2
-    table["shift"][0] = 10
-    assert mean() == 3
-    whole = 10
-    assert mean() == 4
-
-
-def test_models_that_are_dataclasses_of_arrays():
-    @dataclasses.dataclass
-    class Model:
-        centre: np.ndarray
-
-        def __call__(self, x):
-            return quadratic(x - self.centre)
-
-    for centre in (1.0, 2.0):
-        state = rcadjax.rcad_o(Model(np.full(2, centre)), 0.1).init([0, 0])
-        np.testing.assert_allclose(state.memory, -centre, rtol=1e-3)

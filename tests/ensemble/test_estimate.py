@@ -22,6 +22,7 @@ def both(x):
     return {"first": x, "second": x**2}
 
 
+@pytest.mark.optimised
 def test_it_matches_the_exact_moments_and_their_errors():
     found = rcadjax.estimate(0, SAMPLER, draw, both, 100_003, 30)
     exact = rcadjax.theory.gaussian_moments("rcad_u", 4, 0.05, 30, initial_mean=0.5)

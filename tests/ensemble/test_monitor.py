@@ -62,6 +62,7 @@ def test_a_finite_wall_names_bounds():
     assert ensemble.diverged.any() and (kept > 0).all() and kept.max() < 6
 
 
+@pytest.mark.optimised
 def test_atoms_flung_across_a_flat_region():
     def lennard_jones(x):
         sixth = jnp.sum((x[0] - x[1]) ** 2) ** -3
@@ -79,6 +80,7 @@ JUMPS = [lambda x: quadratic(x) + jnp.sum(x > 0), lambda x: quadratic(x) - 2.0 *
 
 
 @pytest.mark.parametrize("logdensity", JUMPS)
+@pytest.mark.optimised
 def test_a_jump_names_sample(logdensity):
     with pytest.raises(ValueError, match="jumps.*rcadjax.sample"):
         second_moment(rcadjax.rcad_o(logdensity, 0.005), 4, 1000)
@@ -125,6 +127,7 @@ def test_a_start_100_sds_away_still_runs_in_short_calls(name, far):
     assert abs(ensemble.position.mean()) < 0.05
 
 
+@pytest.mark.optimised
 def test_a_far_start_is_no_rounding_error():
     """Its value is as large as a constant that would be refused."""
     sampler = rcadjax.rcad_o(quadratic, 1e-4)

@@ -66,14 +66,16 @@ def test_blocks_and_threads_change_nothing(monkeypatch, threads, donate):
 def test_the_trace_is_the_mean_after_every_few_steps(strict):
     sampler = rcadjax.rcad_u(quadratic, 0.05)
     start = rcadjax.init(0, sampler, normals(13, 1))
-    final, trace = rcadjax.run(sampler, start, 11, lambda x: {"x": x, "up": x[0] > 0}, every=4)
-    at_8, nothing = rcadjax.run(sampler, start, 8)  # the input is still usable
+    final, trace = rcadjax.run(sampler, start, 9, lambda x: {"x": x, "up": x[0] > 0}, every=4)
+    at_8 = start  # which is still usable
+    for _ in range(8):
+        at_8, nothing = rcadjax.run(sampler, at_8, 1)
     assert nothing is None
     assert trace["x"].shape == (2, 1)
-    assert final.step == 11
+    assert final.step == 9
     np.testing.assert_allclose(trace["x"][1], at_8.position.mean(0), atol=1e-5)
     np.testing.assert_allclose(trace["up"][1], np.mean(at_8.position > 0), atol=1e-6)
-    np.testing.assert_allclose(final.position, rcadjax.run(sampler, at_8, 3)[0].position, atol=1e-5)
+    np.testing.assert_allclose(final.position, rcadjax.run(sampler, at_8, 1)[0].position, atol=1e-5)
     assert rcadjax.run(sampler, start, 3, jnp.sum, every=4)[1].shape == (0,)
 
 

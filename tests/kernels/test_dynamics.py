@@ -53,6 +53,7 @@ def test_friction_rescales_time():
     np.testing.assert_allclose(slow.position, fast.position, atol=1e-4)
 
 
+@pytest.mark.optimised
 def test_the_splitting_has_no_bias_on_a_gaussian():
     def squares(integrator):
         sampler = rcadjax.lmc_u(quadratic, 1.2, integrator=integrator)

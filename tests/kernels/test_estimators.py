@@ -86,6 +86,7 @@ def test_in_turn_rcad_cancels_the_lag_of_its_memory():
     ("name", "exact_as"),
     [("svrg_o", "svrg_o"), ("svrg_u", "svrg_u"), ("spsa_o", "rcd_o"), ("spsa_u", "rcd_u")],
 )
+@pytest.mark.optimised
 def test_exact_gaussian_moments(name, exact_as):
     h, steps = 0.08, 103
     x = evolve(getattr(rcadjax, name)(quadratic, h), 0.5 + normals(30_000, 10), steps).position

@@ -203,11 +203,12 @@ def _climb_next(problem: Problem, search: Search) -> Search:
 def _is_still_finding(problem: Problem, search: Search) -> bool:
     """Whether the last wave found a mode among several, or maxima outran the search's patience.
 
-    They have if most climbs gave a new one, or they are too many to wait for, and still coming.
+    They have if they are still coming, and are too many to wait for or number over half of the
+    climbs that a wave takes to their end.
     """
     best, *others = peaks.massive(search.peaks)
     new_mode = len(others) >= _FEW and not search.quiet
-    most = max(min(search.starts / 2, _MOST_FOR_MAXIMA / _FOR_EACH_MAXIMUM), 1 + _FEW)
+    most = max(min(search.starts / 4, _MOST_FOR_MAXIMA / _FOR_EACH_MAXIMUM), 1 + _FEW)
     outran = len(search.peaks) > most and search.starts - search.last_new < _MOST_FOR_MAXIMA / 2
     if not (search.starts and (new_mode or outran)):
         return False

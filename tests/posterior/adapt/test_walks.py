@@ -33,6 +33,7 @@ def walked():
     return sample(num_draws=2)
 
 
+@pytest.mark.optimised
 def test_a_cheap_model_walks_and_fits_no_warp(walked):
     assert_right(walked)
     assert walked.sampler.metropolis.walk is not None
@@ -56,6 +57,7 @@ def test_a_costly_model_or_a_limit_spares_evaluations(options):
     assert result.num_evaluations < 50_000
 
 
+@pytest.mark.optimised
 def test_a_checkpoint_goes_on_in_the_way_that_it_began(walked, tmp_path, monkeypatch):
     def interrupted(problem, now, *rest, choose=choice.choose):
         if now.move.walk is not None and now.window.sweeps > 3:

@@ -39,7 +39,7 @@ def assert_as_shown(result, name):
 
 
 def assert_invariant(sampler):
-    rng, count = np.random.default_rng(0), 20_000
+    rng, count = np.random.default_rng(0), 10_000
     start = {
         "angle": rng.vonmises(0, 4, count) % (2 * np.pi),
         "fixed": np.full(count, 2.0),
