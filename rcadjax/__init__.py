@@ -20,9 +20,10 @@ from rcadjax.kernels.samplers import (
     svrg_o,
     svrg_u,
 )
-from rcadjax.posterior.fit import Fit, fit
+from rcadjax.posterior.fit import fit
 from rcadjax.posterior.resume.loading import load
 from rcadjax.posterior.sample import sample
+from rcadjax.results.fit import Fit
 from rcadjax.results.result import Result
 
 __all__ = [

@@ -16,7 +16,6 @@ from rcadjax.base import (
     LogDensity,
     PyTree,
     check_count,
-    node,
     with_own_transfers,
 )
 from rcadjax.density import axes as linear
@@ -25,7 +24,6 @@ from rcadjax.density.bounds import Bounds
 from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, as_density, reporting_failures
 from rcadjax.density.positions import Layout
-from rcadjax.ensemble import export
 from rcadjax.ensemble.devices import with_auto_axes
 from rcadjax.kernels.random import key_words
 from rcadjax.posterior.adapt import odds
@@ -43,30 +41,11 @@ from rcadjax.posterior.proposal.labels import Labels
 from rcadjax.posterior.search import fixed, fixed_second, improper, inward, symmetry
 from rcadjax.posterior.search.climb import Evaluate
 from rcadjax.posterior.search.peaks import MOST_CUT
+from rcadjax.results.fit import Fit
 
 _AS_GOOD = 0.8 * inward.LEADING
 # Walks need a window long enough to forget in, and evaluations that take so few seconds.
 _LONG, _CHEAP = 16, 3e-7
-
-
-@node
-class Fit:
-    """The result of `fit`: a pytree of arrays, which gain a leading axis under vmap.
-
-    Attributes:
-        positions: one independent draw a particle, along the first axis of each leaf.
-        converged: whether the draws passed every check.
-        log_evidence: NaN unless they did, and the importance weights support it.
-        num_evaluations: the same for any data.
-    """
-
-    positions: PyTree
-    converged: Array
-    log_evidence: Array
-    num_evaluations: Array
-
-
-export.register(Fit)
 
 
 @with_own_transfers

@@ -28,7 +28,7 @@ NAMES = {
     "frames.warp": None,
     "frames.flow": None,
     # Versions 2 and 3
-    "inference.fit.Fit": "posterior.fit.Fit",
+    "inference.fit.Fit": "results.fit.Fit",
     "frames.affine.Affine": "density.affine.Affine",
     "frames.bounds.Bounds": "density.bounds.Bounds",
     "frames.cover": None,
