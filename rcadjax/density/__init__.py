@@ -1,1 +1,1 @@
-"""From a user's log-density to partial derivatives: pytrees, bounds, differences, host models."""
+"""From a user's log-density to partial derivatives: pytrees, bounds, frames, host models."""

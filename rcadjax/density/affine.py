@@ -1,4 +1,4 @@
-"""The outermost part of every frame: a shift, a linear map, and then the bounds."""
+"""The coordinates that a sampler moves in: a shift, a linear map, and then the bounds."""
 
 import dataclasses
 from types import ModuleType

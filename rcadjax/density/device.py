@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.base import AnyArray, Array, LogDensity, PyTree, is_traced, namespace, node, static
-from rcadjax.density.chart import Chart
+from rcadjax.density.affine import Affine
 from rcadjax.density.functions import Function, as_function
 from rcadjax.density.named import adopt
 from rcadjax.density.positions import Layout
@@ -162,13 +162,13 @@ class DeviceDensity:
         """The rounding error to expect of a value near `level`."""
         return max(float(jnp.finfo(level.dtype).eps), self.narrow_eps) * (1 + jnp.abs(level))
 
-    def value(self, layout: Layout, frame: Chart | None, z: Array) -> Array:
+    def value(self, layout: Layout, frame: Affine | None, z: Array) -> Array:
         return self._at(layout, frame, z if frame is None else frame.stretch(z)).astype(z.dtype)
 
     def differences(
         self,
         layout: Layout,
-        frame: Chart | None,
+        frame: Affine | None,
         z: Array,
         lines: Array,
         ahead: Array,
@@ -207,7 +207,7 @@ class DeviceDensity:
         changes, levels = jax.lax.map(along, (lines, ahead, behind))
         return changes, levels[0]
 
-    def _at(self, layout: Layout, frame: Chart | None, point: Array) -> Array:
+    def _at(self, layout: Layout, frame: Affine | None, point: Array) -> Array:
         if frame is None:
             return self(layout.unflatten(point))
         x, log_jacobian = frame.place(point)

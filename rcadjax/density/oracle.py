@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from rcadjax.base import Array, T
-from rcadjax.density.chart import Chart
+from rcadjax.density.affine import Affine
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.functions import as_function
 from rcadjax.density.host.model import HostDensity
@@ -68,7 +68,7 @@ class Oracle:
 
     density: Density
     layout: Layout
-    frame: Chart | None
+    frame: Affine | None
     point: Array
     level: Array
     fd_step: Array | None
@@ -141,7 +141,7 @@ class Oracle:
 
 
 def surrogate_gradient(
-    surrogate: DeviceDensity, layout: Layout, frame: Chart | None, z: Array
+    surrogate: DeviceDensity, layout: Layout, frame: Affine | None, z: Array
 ) -> Array:
     """The gradient of the surrogate's f. Where it has none, differences do all the work."""
     gradient = -jax.grad(lambda point: surrogate.value(layout, frame, point))(z)

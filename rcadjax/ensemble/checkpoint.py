@@ -22,7 +22,7 @@ from rcadjax.kernels import coordinates, dynamics, noise
 from rcadjax.kernels.estimators import full, rcad, rcd, spsa, svrg
 from rcadjax.kernels.state import Health, State
 from rcadjax.storage import recognition
-from rcadjax.storage.checkpoint import Saved, Store, another_run, release
+from rcadjax.storage.checkpoint import RELEASE, Saved, Store, another_run
 from rcadjax.storage.records import Kind, Record, from_record, to_record
 from rcadjax.storage.structure import describe_layout
 
@@ -91,7 +91,7 @@ def _marks(job: Job) -> Record:
     if sampler.frame is not None:
         bounds = [np.array(side, float) for side in vars(sampler.frame.bounds).values()]
         tuning = dataclasses.replace(sampler, density=None, surrogate=None), bounds  # type: ignore[arg-type]
-        return common | {"tuning": mark(tuning) | {"tracer": release()}}
+        return common | {"tuning": mark(tuning) | {"tracer": RELEASE}}
     return common | {
         "surrogate": mark(sampler.surrogate and sampler.surrogate.function),
         "step_size": mark(sampler.step_size),
@@ -143,7 +143,7 @@ class Keeper:
         if self._writes and progress.finished < self._job.num_particles:
             self._store.claim()
         finished, tally, now = progress
-        if "tuning" in self._marks and saved.lasting["marks"]["tuning"]["tracer"] != release():
+        if "tuning" in self._marks and saved.lasting["marks"]["tuning"]["tracer"] != RELEASE:
             now = None  # its coordinates are another sampler's
         if tally is not None:
             tally = tally._replace(

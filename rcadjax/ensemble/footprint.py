@@ -10,7 +10,7 @@ import jax
 from jax.extend.core import jaxprs_in_params
 
 from rcadjax import compiled
-from rcadjax.density.chart import Chart
+from rcadjax.density.affine import Affine
 from rcadjax.density.oracle import Density
 from rcadjax.density.positions import Layout
 
@@ -39,7 +39,7 @@ def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
 
 
 @functools.partial(compiled.jit, static=(2,))
-def footprint(density: Density, frame: Chart | None, layout: Layout) -> Footprint:
+def footprint(density: Density, frame: Affine | None, layout: Layout) -> Footprint:
     """The result is static, so jit is only its cache."""
     batched = jax.vmap(lambda z: density.value(layout, frame, z))
     jaxpr = jax.make_jaxpr(batched)(jax.ShapeDtypeStruct((_MARK, layout.size), layout.dtype))

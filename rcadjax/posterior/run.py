@@ -15,7 +15,7 @@ from rcadjax.results.outputs import Outputs
 
 
 class Stage(enum.StrEnum):
-    """A checkpoint holds these values."""
+    """As the progress bar and messages name them."""
 
     CLIMB = "finding the mode"
     SEARCH = "looking for other modes"

@@ -1,7 +1,6 @@
 """Checkpoints of `sample` and `estimate`. docs/long-runs.md describes the format."""
 
 import contextlib
-import functools
 import hashlib
 import json
 import os
@@ -19,6 +18,10 @@ from rcadjax.storage import migrations, records
 from rcadjax.storage.records import Record
 
 FORMAT_VERSION = 4
+# The tag of a working part: a hash of the source as it was imported, so no change goes unmarked.
+RELEASE = hashlib.sha256(
+    b"".join(map(pathlib.Path.read_bytes, sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))))
+).hexdigest()[:16]
 _ARRAYS = "arrays.npz"
 _NAME = re.compile(r"checkpoint-(\d+)")
 
@@ -27,13 +30,6 @@ class Saved(NamedTuple):
     settings: Record
     lasting: Record  # which every later release reads
     working: Record | None = None  # an engine's state; None if another release wrote it
-
-
-@functools.cache
-def release() -> str:
-    """The tag of a working part. It is a hash of the source, so no change can go unmarked."""
-    files = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
 
 
 def another_run(differences: list[str]) -> ValueError:
@@ -75,7 +71,7 @@ def _encode(saved: Saved) -> dict[str, np.ndarray]:
     plain, arrays = records.split({"lasting": saved.lasting, "working": saved.working})
     # NumPy's format has no name for the types that JAX adds, such as bfloat16.
     dtypes = {name: a.dtype.name for name, a in arrays.items() if a.dtype.isbuiltin == 2}
-    header = {"version": FORMAT_VERSION, "release": release(), "settings": saved.settings}
+    header = {"version": FORMAT_VERSION, "release": RELEASE, "settings": saved.settings}
     arrays["header"] = _text(header | {"dtypes": dtypes} | plain)
     raw = {name: arrays[name].view(f"V{arrays[name].itemsize}") for name in dtypes}
     return {**arrays, **raw, "sha256": _text(digest(arrays))}
@@ -84,7 +80,7 @@ def _encode(saved: Saved) -> dict[str, np.ndarray]:
 def _decode(arrays: dict[str, np.ndarray], header: Record) -> Saved:
     if header["version"] < 4:
         return Saved(*migrations.migrate(header, arrays))
-    working = header["working"] if header["release"] == release() else None
+    working = header["working"] if header["release"] == RELEASE else None
     return Saved(header["settings"], *records.join([header["lasting"], working], arrays))
 
 

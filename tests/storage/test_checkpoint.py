@@ -25,7 +25,7 @@ def test_resumes_leave_two_checkpoints(tmp_path):
 
 def test_another_release_gets_the_lasting_part_alone(tmp_path, monkeypatch):
     save(tmp_path, 3)
-    monkeypatch.setattr(checkpoint, "release", lambda: "a later one")
+    monkeypatch.setattr(checkpoint, "RELEASE", "a later one")
     _, lasting, working = Store(tmp_path).latest()
     assert (lasting["x"] == 3).all() and working is None
 

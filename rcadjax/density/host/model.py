@@ -23,7 +23,7 @@ from rcadjax.base import (
     node,
     static,
 )
-from rcadjax.density.chart import Chart
+from rcadjax.density.affine import Affine
 from rcadjax.density.device import relative
 from rcadjax.density.host.calls import Answer, Model, Request, invalid, join
 from rcadjax.density.host.channel import Channel
@@ -114,17 +114,17 @@ class HostDensity:
         order = np.argsort(np.argsort(~finite, kind="stable"))
         return jax.tree.map(lambda leaf: leaf[order], found)
 
-    def evaluate(self, layout: Layout, frame: Chart | None, points: np.ndarray) -> np.ndarray:
+    def evaluate(self, layout: Layout, frame: Affine | None, points: np.ndarray) -> np.ndarray:
         """The log-density at each row, in float64. With a frame, rows are stretched points."""
         x, log_jacobian = (points, 0.0) if frame is None else frame.place(points, np)
         values = self.answer(request := Request(layout, x)).values
         self.channel.note(request, values)
         return values if frame is None else relative(values, frame.offset, log_jacobian)
 
-    def value(self, layout: Layout, frame: Chart | None, z: Array) -> Array:
+    def value(self, layout: Layout, frame: Affine | None, z: Array) -> Array:
         return self._call_back(HostDensity._values, layout, 1, frame, z)[0]
 
-    def _values(self, layout: Layout, frame: Chart | None, base: np.ndarray) -> np.ndarray:
+    def _values(self, layout: Layout, frame: Affine | None, base: np.ndarray) -> np.ndarray:
         values = self.evaluate(layout, frame, base)
         self.channel.audit()  # inside a caller's jit there is no other moment
         return values[:, None]
@@ -132,7 +132,7 @@ class HostDensity:
     def differences(
         self,
         layout: Layout,
-        frame: Chart | None,
+        frame: Affine | None,
         z: Array,
         lines: Array,
         ahead: Array,
@@ -147,7 +147,7 @@ class HostDensity:
     def _subtract(
         self,
         layout: Layout,
-        frame: Chart | None,
+        frame: Affine | None,
         base: np.ndarray,
         lines: np.ndarray,
         offsets: np.ndarray,
@@ -179,7 +179,7 @@ class HostDensity:
         return results
 
     def _call_back(
-        self, method: Method, layout: Layout, size: int, frame: Chart | None, *operands: Array
+        self, method: Method, layout: Layout, size: int, frame: Affine | None, *operands: Array
     ) -> Array:
         """Call method(layout, frame, stretched z, ...) once for all that vmap gathers."""
         dtype = operands[0].dtype

@@ -1,5 +1,6 @@
-"""The moves that need no force. Every exact sampler mixes them, by the odds of their rungs.
+"""How a particle moves under a Metropolis test. `adjusted` has the tuned sampler's class.
 
+Every exact sampler mixes the moves listed here, which need no force, by the odds of their rungs.
 Each is a module, and works on z, in which the target is roughly N(0, I).
 """
 
@@ -21,7 +22,7 @@ class Move(Protocol):
         ...
 
 
-# The checks need the first. Saved samplers number their rungs, so a new move goes last.
+# The checks need the first.
 MOVES: list[Move] = list(modules(__package__, "independent", "crank_nicolson").values())
 LADDER = np.concatenate([move.LENGTHS for move in MOVES])
 

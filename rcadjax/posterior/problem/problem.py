@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 
 from rcadjax.base import AnyArray, PyTree
 from rcadjax.density.affine import Affine
@@ -22,11 +21,12 @@ from rcadjax.density.host.model import HostDensity
 from rcadjax.density.oracle import Density, on_callers_thread
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble.blocks import Task, map_blocks, rows_computed
-from rcadjax.ensemble.devices import AnyMesh, by_particle, check_fits, distribute, platform
+from rcadjax.ensemble.devices import check_fits, distribute
 from rcadjax.ensemble.footprint import footprint
-from rcadjax.ensemble.plan import make_plan, quick_jit
+from rcadjax.ensemble.plan import make_plan
 from rcadjax.machine import host_memory
 from rcadjax.posterior.problem.answers import answer_on_device
+from rcadjax.posterior.problem.placement import Placement
 from rcadjax.posterior.problem.rows import Evaluate
 from rcadjax.posterior.problem.seen import Seen
 from rcadjax.results.outputs import Outputs
@@ -45,7 +45,7 @@ class Unconverged(Exception):
 
 
 @dataclasses.dataclass
-class Problem:
+class Problem(Placement):
     """x is a flat position, u is x unconstrained, y is u whitened, and z is y's latent normal."""
 
     density: Density
@@ -61,7 +61,6 @@ class Problem:
     tolerance: float
     method: str
     num_starts: int | None
-    mesh: AnyMesh | None
     evaluation_time: float  # in seconds
     scarcity: float  # the seconds that one is worth at the least, given `max_evaluations`
     quantiles: np.ndarray  # of the prior
@@ -153,28 +152,6 @@ class Problem:
     def positions(self, u: np.ndarray) -> np.ndarray:
         """Flat positions in the user's units and dtype, strictly inside the bounds."""
         return self._constrained(u)[0]
-
-    def place(self, rows: PyTree) -> PyTree:
-        """Put arrays with a row for each particle on the devices, split if they divide evenly."""
-        if self.mesh is None:
-            return jax.device_put(rows)
-        even = len(jax.tree.leaves(rows)[0]) % self.mesh.size == 0
-        whole = NamedSharding(self.mesh, PartitionSpec())
-        return jax.device_put(rows, by_particle(self.mesh) if even else whole)
-
-    def select(self, tree: PyTree, rows: np.ndarray) -> PyTree:
-        """These rows of every leaf, on the devices."""
-        return self.place(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree))
-
-    def jit(self, function: Callable[..., Any], draft: bool = False) -> Callable[..., Any]:
-        return quick_jit(function, platform(self.mesh) == "cpu", draft)
-
-    def on_one_device(self, function: Callable[..., Any], *arguments: PyTree) -> PyTree:
-        """For a fit of the frame: split, each of its many small steps would communicate."""
-        if self.mesh is None:
-            return self.jit(function)(*arguments)
-        first = jax.device_put(arguments, self.mesh.devices.flat[0])
-        return jax.device_get(self.jit(function)(*first))
 
     @property
     def spare(self) -> float:

@@ -1,4 +1,5 @@
-"""Checkpoints of `sample`.
+"""Checkpoints and pickles of `sample`.
 
-In: a folder. Out: the `Run` to go on from, if it belongs to this call and this model.
+In: a folder. Out: the `Run` to go on from, if it belongs to this call and this model. `lasting` is
+what every release reads, `identity` knows the model, and `samplers` stores a result's sampler.
 """

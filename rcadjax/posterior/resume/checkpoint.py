@@ -50,10 +50,8 @@ def _constrained(problem: Problem, stored: Lasting) -> Lasting:
     if not (old := stored.unconstrained):
         return stored
     bounds = dataclasses.replace(problem.bounds, seams=(), stretch=())
-    (x, log_jacobian), particles = (
-        bounds.constrain(old["u"].astype(np.float64), np),
-        stored.particles,
-    )
+    x, log_jacobian = bounds.constrain(old["u"].astype(np.float64), np)
+    particles = stored.particles
     if "particles" in old:
         particles = bounds.constrain(old["particles"].astype(np.float64), np)[0]
     near = Point(x.astype(problem.layout.dtype), old["values"] - log_jacobian)

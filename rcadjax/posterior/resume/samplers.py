@@ -30,7 +30,7 @@ from rcadjax.posterior.problem.prior import Prior, Term, _Posterior
 from rcadjax.posterior.proposal.maps import Identity
 from rcadjax.results.result import Result
 from rcadjax.storage import pickles
-from rcadjax.storage.checkpoint import release
+from rcadjax.storage.checkpoint import RELEASE
 from rcadjax.storage.records import Record, from_record, to_record
 
 _DRAWS_FOR_EACH = 10  # coordinate, below which correlations are left out of the frame
@@ -52,9 +52,8 @@ def from_draws(density: Density, bounds: Bounds, x: np.ndarray, level: float) ->
 
 
 def _unwrapped(call: Any) -> Any:
-    return (
-        call.func.value if isinstance(call, Partial) and isinstance(call.func, _Callable) else call
-    )
+    wrapper = call.func if isinstance(call, Partial) else None
+    return wrapper.value if isinstance(wrapper, _Callable) else call
 
 
 def _describe(density: Density) -> Record:
@@ -103,7 +102,7 @@ def _lasting(sampler: Any) -> Record:
 def _dumps(sampler: Sampler) -> bytes:
     tuning = to_record(dataclasses.replace(sampler, density=None, surrogate=None), {})  # type: ignore[arg-type]
     surrogate = sampler.surrogate and _describe(sampler.surrogate)
-    working = {"release": release(), "tuning": tuning, "surrogate": surrogate}
+    working = {"release": RELEASE, "tuning": tuning, "surrogate": surrogate}
     dumps = pickling.dumps if importlib.util.find_spec("cloudpickle") else pickle.dumps
     return dumps(_lasting(sampler) | {"working": working})
 
@@ -114,7 +113,7 @@ def _loads(stored: Any, result: Result) -> Sampler:
     stored = stored if isinstance(stored, dict) else _lasting(stored) | {"working": {}}
     layout, working = Layout.of(result.draws, batched=2), stored["working"]
     density = _model(stored["logdensity"], "logdensity", layout)
-    if working.get("release") == release():
+    if working.get("release") == RELEASE:
         surrogate = working["surrogate"] and _model(working["surrogate"], "surrogate", layout)
         tuned = from_record(working["tuning"], {})
         return dataclasses.replace(tuned, density=density, surrogate=surrogate)

@@ -239,7 +239,7 @@ def test_the_lasting_part_names_no_class_and_is_all_that_another_release_needs(
     finished, folder, monkeypatch
 ):
     assert not re.search(r"'kind': '[\w.]+:", str(checkpoint.Store(folder).latest().lasting))
-    monkeypatch.setattr(checkpoint, "release", lambda: "a later one")
+    monkeypatch.setattr(checkpoint, "RELEASE", "a later one")
     assert checkpoint.Store(folder).latest().working is None
     assert_same(go(folder), finished[1])
     more = go(folder, num_draws=12)

@@ -127,7 +127,7 @@ def test_draws_that_a_later_release_contradicts_have_not_converged(tmp_path, mon
 
     options = {"num_particles": 256, "tolerance": 0.1, "checkpoint": tmp_path}
     first = rcadjax.sample(0, model(1e-300), 0.0, **options)
-    monkeypatch.setattr(checkpoint, "release", lambda: "a later one")
+    monkeypatch.setattr(checkpoint, "RELEASE", "a later one")
     monkeypatch.setattr("rcadjax.storage.recognition.changed_far", lambda *_: "")
     with pytest.warns(UserWarning, match="first 1 draws.*disagree"):
         more = rcadjax.sample(0, model(1.0), 0.0, num_draws=3, **options)
@@ -229,7 +229,7 @@ def test_todays_pickle_names_no_internals_and_opens_in_a_later_release(objects, 
     assert {name for name in names if name.startswith("rcadjax")} == {"rcadjax.results.result"}
     same = pickle.loads(stored).sampler
     chex.assert_trees_all_equal(same.frame, result.sampler.frame)
-    monkeypatch.setattr(samplers, "release", lambda: "a later one")
+    monkeypatch.setattr(samplers, "RELEASE", "a later one")
     assert_as_shown(later := pickle.loads(stored), "jax")
     assert_invariant(later.sampler)
 

@@ -3,7 +3,6 @@
 from rcadjax.base import modules
 from rcadjax.posterior.adapt.frames.base import Frame
 
-# A checkpoint holds these names.
 _FILES = modules(
     __package__,
     "gaussian",
