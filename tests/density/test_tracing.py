@@ -215,6 +215,18 @@ def test_a_callers_jit_compiles_again_only_when_the_model_has_changed(compilatio
     np.testing.assert_allclose(found(rcadjax.rcad_o(logdensity, 0.2)), 3, rtol=1e-3)
 
 
+def test_a_callback_that_is_defined_anew_at_each_trace_compiles_once(compilations):
+    """As Equinox's errors are, and so those of every Diffrax model."""
+
+    def logdensity(x):
+        return quadratic(x - jax.pure_callback(lambda: np.float32(2), jnp.zeros(())))
+
+    for _ in range(2):
+        compilations.clear()
+        assert centre(logdensity) == pytest.approx(2, abs=1e-3)
+    assert not compilations
+
+
 def test_a_custom_derivative_rule_is_never_an_old_one():
     def slope(factor):
         shift = jax.custom_jvp(lambda a: a)

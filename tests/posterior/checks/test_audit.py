@@ -48,10 +48,10 @@ def test_nan_that_may_hide_mass():
     unconverged("NaN.*return -inf", rcadjax.host(logistic(np, 2)), np.zeros(2))
 
 
-@pytest.mark.parametrize("hidden", [0.06, 0.09])
-def test_nan_over_an_exponential_tail(hidden):
-    model = rcadjax.host(lambda x: np.where(x > -np.log(hidden), np.nan, -x), True)
-    unconverged("NaN.*return -inf", model, 1.0, bounds=(0, None))
+def test_nan_over_an_exponential_tail():
+    """It hides 6% of the mass, which under 3% of the audit's steps reach."""
+    model = rcadjax.host(lambda x: np.where(x > 2.85, np.nan, -x - np.exp(-20 * x)), True)
+    unconverged("NaN.*return -inf", model, 1.0)
 
 
 def test_nan_that_the_density_falls_to_zero_before():

@@ -18,6 +18,7 @@ from tests.helpers import (
     contents,
     finish,
     finish_all,
+    flat,
     free_address,
     quadratic,
     start_python,
@@ -244,7 +245,8 @@ def test_the_lasting_part_names_no_class_and_is_all_that_another_release_needs(
     assert_same(go(folder), finished[1])
     more = go(folder, num_draws=12)
     np.testing.assert_array_equal(more.draws["a"][:, :3], finished[1].draws["a"])
-    assert len(np.unique(more.draws["a"][..., 0])) > 0.9 * 50 * 12
+    alike = np.corrcoef(flat(more.draws).transpose(1, 0, 2).reshape(12, -1))[:3, 3:]
+    assert alike.max() < 0.3  # as the same random numbers would not give
     assert_moments(more, 0, 1)
 
 
