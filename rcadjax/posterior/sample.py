@@ -30,6 +30,7 @@ from rcadjax.posterior import forecast, stages
 from rcadjax.posterior.adapt import cost
 from rcadjax.posterior.problem import arguments
 from rcadjax.posterior.problem.answers import answer_on_device
+from rcadjax.posterior.problem.placement import off_any_mesh
 from rcadjax.posterior.problem.precision import in_float64, native_float64, rerounded
 from rcadjax.posterior.problem.problem import OutOfBudget, Problem
 from rcadjax.posterior.problem.space import read_space
@@ -126,11 +127,11 @@ def sample(
     space = read_space(initial_position, bounds, prior, initial_ensemble, periodic, widened)
     model = space.prior.added_to(model, space.layout)
     guide = guide and space.prior.added_to(guide, space.given)
-    density = model.bound(space.layout, first=True)
+    density = off_any_mesh(model.bound(space.layout, first=True))
     budget = None if max_evaluations is None else check_count("max_evaluations", max_evaluations)
     problem = Problem(
         density=density,
-        surrogate=None if guide is None else guide.bound(space.given),
+        surrogate=None if guide is None else off_any_mesh(guide.bound(space.given)),
         layout=space.layout,
         bounds=space.bounds,
         given=space.start,
@@ -150,7 +151,7 @@ def sample(
         guessed=initial_position is None and initial_ensemble is None,
         log_prior_mass=float(space.log_prior_mass),
         in_float64=in_float64(model, space.layout),
-        rerounded=_at_rows(rerounded(model, space.layout), space.layout),
+        rerounded=_at_rows(off_any_mesh(rerounded(model, space.layout)), space.layout),
     )
     arguments.check_request(problem)
 
