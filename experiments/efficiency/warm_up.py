@@ -44,7 +44,9 @@ def row(d: int, spread: float) -> Row:
     def logdensity(x: Any) -> Any:
         return -jnp.sum((x / sds) ** 2) / 2
 
-    evaluations, worst = _by_rcad(logdensity, sds)
+    with warnings.catch_warnings():  # the longest of its steps may be unstable
+        warnings.filterwarnings("ignore", ".* particles diverged", RuntimeWarning)
+        evaluations, worst = _by_rcad(logdensity, sds)
     with warnings.catch_warnings(action="error"):
         ours = rcadjax.sample(0, logdensity, 10 * sds, evaluation_time=COSTLY).num_evaluations
     output.print_row(d, spread, f"{evaluations:,.0f}", f"{worst:.1f}", f"{ours:,}")

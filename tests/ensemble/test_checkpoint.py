@@ -222,14 +222,13 @@ def test_a_folder_of_47483be_knows_its_host_model_and_keeps_its_sums(state, tmp_
 
 SCRIPT = """
 import sys, jax, rcadjax
-from rcadjax.ensemble import estimate
-from rcadjax.storage import estimates
+from rcadjax.ensemble import checkpoint as estimates, job
 if sys.argv[2:]:
     address, index = sys.argv[2], int(sys.argv[3])
     jax.distributed.initialize(
         address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
-estimates._LONGEST, estimate.Job._cuts = 0.0, lambda _: (1001, 50)
+estimates._LONGEST, job.Job._cuts = 0.0, lambda _: (1001, 50)
 original = estimates.Keeper.offer
 def offer(self, progress):
     original(self, progress)
