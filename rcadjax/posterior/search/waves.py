@@ -28,6 +28,7 @@ _CLIMB_COORDINATES, _FEWEST_STARTS, _MOST_STARTS, _SHARE = 8000, 64, 2000, 0.5
 _FOR_EACH_MODE, _FOR_EACH_MAXIMUM, _MOST_FOR_MAXIMA = 8, 6, 128
 _MOST_REPEATS = 2  # whole climbs in a wave that may end at a known peak
 _MOST_SEAM_MOVES = 3
+_FAR_ABOVE = 30.0  # in the log-density
 _FEW = 3  # new maxima, which are no sign of many more
 
 
@@ -204,13 +205,14 @@ def _is_still_finding(problem: Problem, search: Search) -> bool:
     """Whether the last wave found a mode among several, or maxima outran the search's patience.
 
     They have if they are still coming, and are too many to wait for or number over half of the
-    climbs that a wave takes to their end.
+    climbs that a wave takes to their end. That matters unless the heaviest stands far above them.
     """
     best, *others = peaks.massive(search.peaks)
     new_mode = len(others) >= _FEW and not search.quiet
     most = max(min(search.starts / 4, _MOST_FOR_MAXIMA / _FOR_EACH_MAXIMUM), 1 + _FEW)
     outran = len(search.peaks) > most and search.starts - search.last_new < _MOST_FOR_MAXIMA / 2
-    if not (search.starts and (new_mode or outran)):
+    rivalled = np.quantile([peak.height for peak in search.peaks], 0.75) > best.height - _FAR_ABOVE
+    if not (search.starts and (new_mode or (outran and rivalled))):
         return False
     if len(others) < peaks.MOST_MODES:
         return True
