@@ -60,7 +60,8 @@ def _of_sample(
     finished, exact = run["stage"] == "done" and final is not None, state.get("exact")
     particles = outcome["draws"][-1] if outcome else (state.get("particles") or {}).get("x")
     search = (state.get("search") or state) if "state" in run else {}
-    is_plain = not settings.get("through_zero") and not any(run.get("seams") or ())
+    # Otherwise its unconstrained points depend on curves and seams that were working state.
+    is_plain = not (settings.get("through_zero") or settings.get("periodic"))
     return {
         "stage": run["stage"],
         "finished": finished,

@@ -168,6 +168,17 @@ def test_more_draws_from_a_file_with_no_values(version, copy):
     assert_moments(more, 0, 1)
 
 
+@pytest.mark.slow
+def test_an_unfinished_version_2_run_with_an_angle_goes_on(copy):
+    folder, model = copy(DATA / "checkpoint-v2-angle"), rcadjax.host(models.on_host, True)
+    options = {"prior": None, "bounds": models.OPTIONS["bounds"] | {"rate": (0, 9)}}
+    with pytest.raises(ValueError, match="differs in logdensity"):
+        resume(folder, model, args=(3.1,), **options)
+    result = resume(folder, model, num_draws=40, **options)
+    assert result.converged
+    assert z_score(statistics(result.draws).mean(1), EXPECTED)[[0, 1, 4, 5]].max() < 4
+
+
 def test_an_unfinished_version_1_run_goes_on_from_its_particles(copy):
     shutil.rmtree(max((folder := copy(DATA / "checkpoint-v1")).iterdir()))
     stored = migrations.read_version_1(max(folder.iterdir()))
