@@ -66,4 +66,11 @@ class Affine:
             return linear.shrink(stretched, self.axes)
 
     def whiten(self, x: Array) -> Array:
-        return self.shrink(self.bounds.unconstrain(x, jnp) - self.centre)
+        """By QR, since the pivots of an LU factorisation would make a TPU gather."""
+        stretched = self.bounds.unconstrain(x, jnp) - self.centre
+        if self.axes.ndim == 1:
+            return self.shrink(stretched)
+        scale = linear.spread(self.axes)
+        with jax.default_matmul_precision("highest"):
+            q, r = jnp.linalg.qr(jnp.asarray(self.axes / scale[None], stretched.dtype).T)
+            return jax.scipy.linalg.solve_triangular(r, ((stretched / scale) @ q).T).T
