@@ -30,13 +30,13 @@ def num_probes(problem: Problem) -> int:
 
 def least_climbs(problem: Problem) -> int:
     """In a search. A mode can lie in more directions as d grows, until the cost is held level."""
-    return min(3 * problem.dimension, 1200 // problem.dimension)
+    return min(5 * problem.dimension, 1200 // problem.dimension)
 
 
 def num_climbs(problem: Problem) -> int:
     """In one multistart: as many as cost what its probes do, and at least one of each kind."""
-    each, fewest = 8 * (problem.dimension + 4), least_climbs(problem) > NUM_KINDS
-    return NUM_KINDS * 2 ** int(np.clip(np.log2(num_probes(problem) / each / NUM_KINDS), fewest, 3))
+    affordable = num_probes(problem) / (8 * (problem.dimension + 4))
+    return NUM_KINDS * 2 ** int(np.clip(np.log2(affordable / NUM_KINDS), 0, 2))
 
 
 def capacity(problem: Problem) -> int:

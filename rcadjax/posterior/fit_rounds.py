@@ -27,7 +27,8 @@ from rcadjax.posterior.search import ascent, multistart, probes, rule, symmetry
 from rcadjax.posterior.search.climb import NUM_DRAWS
 from rcadjax.posterior.search.state import Leads, Target
 
-_GUESSES, _PROBES, _CLIMB_ROUNDS = 64, 256, 4
+_GUESSES, _CLIMB_ROUNDS = 64, 4
+_PROBES = 32  # for each climb
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Schedule:
     @property
     def climbs(self) -> int:
         """In each round's multistart, beside two from the sweeps."""
-        return probes.NUM_KINDS * max(self.rounds // 4, 1)
+        return probes.NUM_KINDS // 2 * max(self.rounds // 4, 1)
 
     @property
     def legs(self) -> int:
@@ -71,7 +72,7 @@ class Schedule:
     def cost(self, has_labels: bool) -> int:
         d, climbs = self.dimension, self.climbs
         search = multistart.cost(d, climbs + 2, _CLIMB_ROUNDS) + symmetry.cost(d) * has_labels
-        search = self.rounds * (search + _PROBES * climbs // probes.NUM_KINDS)
+        search = self.rounds * (search + _PROBES * climbs)
         moves = self.sweeps * self.particles * (1 + self.walk + 2 * bool(self.walk))
         return 1 + _GUESSES + ascent.fixed_cost(d, self.legs + self.rounds - 1) + search + moves
 
@@ -148,8 +149,8 @@ def _follow(
 def _probe(
     target: Target, schedule: Schedule, random: Random, state: State, number: Array
 ) -> State:
-    search, size = state.search, _PROBES // probes.NUM_KINDS
-    u = probes.scattered(target, search, random.at(number), schedule.climbs, size)
+    search = state.search
+    u = probes.scattered(target, search, random.at(number), schedule.climbs, _PROBES)
     starts = probes.least_explained(target, search, Points(u, target.evaluate(u)), schedule.climbs)
     starts = arrays.joined(starts, rounds.surprises(state, 1))
     return state.replace(search=multistart.run(target, search, starts, _CLIMB_ROUNDS))

@@ -126,6 +126,7 @@ def _outcome(problem: Problem, run: Run, obstacle: str, remark: str) -> Outcome:
         obstacle=obstacle,
         remark=sentences(invalid, remark),
         num_probes=int(now.search.num_probes) if now.search else 0,
+        num_climbs=int(now.search.num_climbs) if now.search else 0,
         bias=bias,
         invalid_position=None if seen.invalid is None else seen.invalid.x[0],
         num_evaluations=run.num_evaluations,

@@ -27,7 +27,7 @@ from rcadjax.results.outputs import Outputs
 # The sd of noise beyond which a particle sticks at each lucky value, and beyond which differences
 # narrow enough to be derivatives have no signal.
 _TOO_NOISY, _TOO_NOISY_TO_DIFFERENCE = 1.0, 0.2
-_FARTHEST = 100.0  # sds
+_GUIDED_REACH = 100.0  # sds, beyond which a surrogate is not trusted
 _AT_ONCE = 2048  # particles whose moves are proposed together, which keeps them in the cache
 
 
@@ -127,7 +127,7 @@ def _walked(problem: Problem, now: Learning, walk: Walk) -> Learning:
     task = Walking(guide or problem.density, *given, reversible=guide is not None)
     w, gain = problem.map(task, frame, start, int(walk.count) + 1, guide)
     if guide is not None:  # which may lead anywhere, so a walk to or from very far is undone
-        is_near = (np.abs([start, w]).max((0, 2)) < _FARTHEST)[:, None]
+        is_near = (np.abs([start, w]).max((0, 2)) < _GUIDED_REACH)[:, None]
         w, gain = np.where(is_near, w, start), np.where(is_near[:, 0], gain, np.nan)
     improper.check_near(problem, u := frame.centre + frame.axes * w.astype(np.float64))
     is_far = (guide is not None) & (abs(w).max(1) > FARTHEST)

@@ -69,3 +69,4 @@ class Outcome(Replaceable):
     kept: tuple[Outputs, ...] = ()  # for each draw; none in a file that predates them
     best: Point | None = None
     num_probes: int | None = None  # that the search drew from the prior, if the file says
+    num_climbs: int | None = None  # likewise

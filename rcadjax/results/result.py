@@ -25,11 +25,14 @@ class _Coordinates:
     periods: np.ndarray  # (2, d): the bounds of each periodic one, or NaN
     modes: Weighed | None
     num_probes: int | None = None
+    num_climbs: int | None = None
 
     def reordered(self, order: np.ndarray) -> "_Coordinates":
         modes = self.modes
         modes = modes and Weighed(modes.weights, modes.x[:, order], modes.separation[order])
-        return _Coordinates(self.free[order], self.periods[:, order], modes, self.num_probes)
+        return dataclasses.replace(
+            self, free=self.free[order], periods=self.periods[:, order], modes=modes
+        )
 
     def joined(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """`x` with each periodic coordinate within half a period of the draws' circular mean."""
@@ -110,7 +113,7 @@ class Result:
         layout, draws, coordinates = self._flat()
         columns = summary.statistics(draws) | {"bias": layout.flatten(self.bias, np)}
         footer = summary.list_modes(coordinates.modes, layout.names(), coordinates.free, len(draws))
-        footer += summary.resolution(coordinates.num_probes)
+        footer += summary.resolution(coordinates.num_probes, coordinates.num_climbs)
         if math.isfinite(self.log_evidence):
             footer.append(f"Log evidence: {self.log_evidence:.3f} ± {self.log_evidence_error:.3f}")
         return Summary(layout.names(), columns, "\n".join([*footer, self._status()]))
@@ -227,6 +230,10 @@ def make_result(
         best_logdensity=math.nan if best is None else float(best.values[0]),
         aux=aux.structure.unflatten(kept.aux) if aux is not None and kept.aux else None,
         _coordinates=_Coordinates(
-            layout.is_free, layout.widen(periods, np.nan), modes, outcome.num_probes
+            layout.is_free,
+            layout.widen(periods, np.nan),
+            modes,
+            outcome.num_probes,
+            outcome.num_climbs,
         ),
     )

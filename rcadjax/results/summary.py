@@ -97,16 +97,22 @@ def statistics(draws: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def resolution(num_probes: int | None) -> list[str]:
-    """By the rule of three: n draws all miss a region with 3 / n of the mass one time in twenty."""
+def resolution(num_probes: int | None, num_climbs: int | None) -> list[str]:
+    """By the rule of three: n tries all miss what has a chance of 3 / n one time in twenty."""
     if num_probes is None:
         return []
     if not num_probes:
         return ["Resolution: no probes were made, so any other mode could have been missed."]
-    return [
+    lines = [
         f"Resolution: {num_probes:,} probes could have missed a basin that stands out in under "
         f"{min(3 / num_probes, 1):.2g} of the prior, the box or the region searched."
     ]
+    if num_climbs:
+        lines.append(
+            f"  Of basins that do not stand out, {num_climbs:,} climbs could have missed one that "
+            f"holds under {min(3 / num_climbs, 1):.2g} of their starts."
+        )
+    return lines
 
 
 def list_modes(modes: Weighed | None, names: list[str], free: np.ndarray, count: int) -> list[str]:

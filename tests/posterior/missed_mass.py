@@ -54,6 +54,12 @@ def far_and_narrow():
     return modes.gaussians([0.5, 0.5], centres, [1, 0.1], np.ones(4), (-10, 10))
 
 
+def bump_on_a_plateau():
+    """A peak, a broad part, and a lower maximum within one sd of that part's centre."""
+    centres = [[6, 0, 0, 0], [0, 0, 0, 0], [-1, 1, 0, 0]]
+    return modes.gaussians([0.5, 0.4, 0.1], centres, [0.3, 3, 0.8], np.r_[5.0, 1, 1, 1], (-20, 20))
+
+
 def shrunk_to_zero():
     """Twenty means, each seen as 1.9 with an error of 1, under a narrow Student-t prior."""
     rng, variances = np.random.default_rng(0), np.geomspace(1e-6, 1e3, 4000)[:, None]
@@ -98,6 +104,7 @@ TARGETS = {
     "line-in-13": lambda: line_beside(11),
     "narrow-in-13": narrow_in_two_of_thirteen,
     "far-and-narrow": far_and_narrow,
+    "bump": bump_on_a_plateau,
     "shrunk": shrunk_to_zero,
     "low-skirt": lambda: plateaus.in_a_subspace(20, 4, 3.0),
     "banana-in-a-box": lambda: boxed(shapes.banana(), [-60, -360, *[-10] * 6], [60, 20, *[10] * 6]),

@@ -32,7 +32,7 @@ def assert_right(name, seed, **options):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(
-    "name", ["line-in-10", "shrunk", "low-skirt", "banana-in-a-box", "funnel-in-a-box"]
+    "name", ["line-in-10", "shrunk", "bump", "low-skirt", "banana-in-a-box", "funnel-in-a-box"]
 )
 def test_a_costly_model(name, seed, request):
     result = assert_right(name, seed, evaluation_time=COSTLY)
@@ -42,7 +42,7 @@ def test_a_costly_model(name, seed, request):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("name", ["far-and-narrow", "shrunk", "low-skirt"])
+@pytest.mark.parametrize("name", ["far-and-narrow", "shrunk", "bump", "low-skirt"])
 def test_a_cheap_model(name, seed):
     assert_right(name, seed)
 

@@ -16,7 +16,7 @@ _SCHEMA = {
     "outcome": Kind(
         Outcome,
         """draws obstacle remark bias invalid_position num_evaluations num_warmup_evaluations
-        num_invalid num_divergences evidence modes periods kept best num_probes""",
+        num_invalid num_divergences evidence modes periods kept best num_probes num_climbs""",
     ),
     "outputs": Kind(Outputs, "values aux"),
     "evidence": Kind(Evidence, "value error remark"),

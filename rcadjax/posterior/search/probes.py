@@ -16,16 +16,17 @@ _LOGISTIC = 1.8  # the sd of a uniform draw's logit
 # scales, and then a range of shares of its coordinates is drawn from the prior, or changes sign.
 # The last column moves it near the start, in the coordinates where the component is broad: a first
 # climb that set out just beside a peak has slid onto its plateau.
+# The best of a group lies at one end of its scales, so a mode on a flank needs a narrow range.
 _PRIOR, _FAR, _REDRAWN = [1, 1, 1, 1, 0, 0], [8, 100, -1, -1, 0, 0], [0.1, 1, 0, 0.5, 0, 0]
-_SKIRT, _SPIKE = [2, 8, -1, -1, 0, 0], [0.01, 4, -1, -1, 0, 0]
+_SPIKE, _SKIRT, _FLANK = [0.01, 4, -1, -1, 0, 0], [2, 5, -1, -1, 0, 0], [6, 8, -1, -1, 0, 0]
 _MIRRORED, _BY_START = [0.01, 0.01, 0, 4, 1, 0], [0.1, 1, -1, -1, 0, 1]
 _KINDS = np.array(
     [
-        *(_PRIOR, _SKIRT, _REDRAWN, _MIRRORED, _PRIOR, _FAR, _REDRAWN, _SPIKE),
-        *(_PRIOR, _FAR, _REDRAWN, _BY_START, _PRIOR, _FAR, _FAR, _BY_START),
+        *(_PRIOR, _SKIRT, _REDRAWN, _MIRRORED, _PRIOR, _FLANK, _BY_START, _SPIKE),
+        *(_PRIOR, _FLANK, _REDRAWN, _FLANK, _PRIOR, _FAR, _FLANK, _FLANK),
     ]
 )
-NUM_KINDS = 8  # the first so many are enough in a few dimensions
+NUM_KINDS = len(_KINDS)
 _BESIDE_START = 0.04, 0.2  # of the wide component's sds
 
 
@@ -64,22 +65,22 @@ def scattered(target: Target, search: Search, random: Random, groups: int, size:
     """`size` rows of each kind in turn, until there are so many `groups`."""
     mixture, (_, d) = search.mixture, search.mixture.centre.shape
     xp, cast = namespace(mixture.centre), arrays.like(mixture.centre)
-    kinds = cast(_KINDS[np.arange(groups) % len(_KINDS)].T[..., None, None])
+    turns = (search.num_climbs + np.arange(groups)) % NUM_KINDS
+    kinds = xp.asarray(cast(_KINDS))[turns].T[..., None, None]
     normals, lots = random.normal(2, groups, size, d), random.uniform(groups, size, d + 2)
     parents = arrays.choose(mixture.log_mass[:, None] / 4, lots[:, 0, 1])
     scales = kinds[0] * (kinds[1] / kinds[0]) ** lots[..., :1]
     shifts = arrays.each(linear.stretch)(scales * normals[0], mixture.axes[parents])
     # A first climb may have ended on a spike, away from the centre of its Gaussian.
-    near = shifts + xp.where(
-        scales < 0.1, mixture.top[parents, None], mixture.centre[parents, None]
-    )
+    at_top = scales < 0.1
+    near = shifts + xp.where(at_top, mixture.top[parents, None], mixture.centre[parents, None])
+    room, sds = linear.spread(mixture.axes[0]), arrays.each(linear.spread)(mixture.axes[parents])
     reach = _BESIDE_START[0] * (_BESIDE_START[1] / _BESIDE_START[0]) ** lots[..., 1:2]
-    reach = reach * linear.spread(mixture.axes[0])[None, None]
-    pull = kinds[5] / (
-        1 + (reach / arrays.each(linear.spread)(mixture.axes[parents])[:, None]) ** 2
-    )
+    reach = reach * room[None, None]
+    fills_prior = (2 * sds > room[None])[:, None] & ~at_top  # so that it has no flank there
+    pull = xp.where(fills_prior, 1, kinds[5] / (1 + (reach / sds[:, None]) ** 2))
     near += pull * (target.start[:1, None] + reach * normals[1] - near)
-    least, most = (np.where(share == 0, 1 / d, abs(share)) for share in kinds[2:4])
+    least, most = (xp.where(share == 0, 1 / d, abs(share)) for share in kinds[2:4])
     shares = xp.where(kinds[2] < 0, 0, least * (most / least) ** lots[..., 1:2])
     wide = from_prior(target, mixture[0], normals[1].reshape(-1, d)).reshape(near.shape)
     u = xp.where(lots[..., 2:] < shares, xp.where(kinds[4] > 0, -near, wide), near)
@@ -126,7 +127,7 @@ def least_explained(target: Target, search: Search, points: Points, groups: int)
     predicted, fall = _predicted(target, search, points.u), level - values
     ratio = (fall / xp.maximum(level - predicted, 1e-9)).reshape(groups, -1)
     number = np.arange(groups)
-    by_height = ((number + number // NUM_KINDS + number // 4) % 2 == 1)[:, None]
+    by_height = ((number + number // 4 + number // 8) % 2 == 1)[:, None]
     unexplained = xp.isfinite(values) & ~(abs(values - predicted) < UNEXPLAINED + fall / 50)
     scores = xp.where(by_height, ratio * abs(fall).reshape(ratio.shape), ratio)
     scores = xp.where(unexplained.reshape(ratio.shape), xp.nan_to_num(scores), np.inf)

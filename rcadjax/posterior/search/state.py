@@ -59,7 +59,7 @@ class Search(Replaceable):
     leads: Leads  # the latest first
     labels: Labels | None  # the mixture, leads and particles keep their parts in order
     noise: AnyArray  # the sd of any noise in the log-density
-    num_climbs: AnyArray  # in multistarts
+    num_climbs: AnyArray  # from probes
     num_probes: AnyArray  # from the prior or the box
 
     def folded(self, bounds: Bounds, u: AnyArray) -> AnyArray:

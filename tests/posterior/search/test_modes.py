@@ -77,6 +77,8 @@ def test_the_result_states_its_resolution(both):
         for one in (both, costly)
     )
     assert fine < 2e-5 < 2e-3 < coarse < 2e-2
+    chosen = rcadjax.sample(0, lopsided, np.zeros(4), num_starts=61, evaluation_time=1)
+    assert "60 climbs could have missed one that holds under 0.05 of" in str(chosen.summary())
 
 
 @pytest.mark.slow
