@@ -15,9 +15,9 @@ from jax import lax
 from rcadjax import loops
 from rcadjax.base import Array, PyTree
 from rcadjax.density.device import DeviceDensity
-from rcadjax.density.halves import Halves, by_halves, is_halves, whole
 from rcadjax.density.indexing import added, gathered, masked, put
 from rcadjax.density.oracle import Slopes
+from rcadjax.density.parts import Halves, by_halves, is_halves, whole
 from rcadjax.kernels.coordinates import Choice
 from rcadjax.kernels.estimators.base import Flux
 from rcadjax.kernels.estimators.rcad import Rcad

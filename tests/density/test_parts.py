@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rcadjax.density import indexing
-from rcadjax.density.halves import Halves, by_halves, whole
+from rcadjax.density.parts import Halves, by_halves, whole
 from tests.helpers import normals
 
 FUNCTIONS = {
