@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -13,6 +14,11 @@ from experiments.accelerators import chips, hlo, listings
 from experiments.bench import contenders
 from experiments.bench.contenders import Case
 from experiments.output import Row
+from rcadjax.density.affine import Affine
+from rcadjax.density.bounds import Bounds
+from rcadjax.density.oracle import Spherical, as_density
+from rcadjax.kernels.sampler import Sampler
+from rcadjax.tuning import methods
 
 STEPS = 246  # so few that no check comes between them
 # The trips that a loop of so many steps may make, and the steps in each. No other loop makes them.
@@ -27,6 +33,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "four": {"coordinates_per_step": 4},
     "surrogate": {"surrogate": lambda x: -0.4 * (x * x).sum()},
 }
+TUNED = ("tuned", "tuned-dense")  # what `tune` builds, with a diagonal scale or a dense one
 
 
 class Job(NamedTuple):
@@ -60,6 +67,15 @@ def shaped(shape: tuple[int, ...], dtype: Any, devices: list[Any], split: bool =
     return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
 
 
+def as_tuned(method: str, logdensity: Any, d: int, dense: bool, dtype: Any) -> Sampler:
+    """With a scale, a surrogate, a limit on the slopes and d / 4 one-sided differences a step."""
+    scale = np.eye(d) + 0.1 / d if dense else np.linspace(0.9, 1.1, d)
+    box = Bounds((-np.inf,) * d, (np.inf,) * d)
+    frame = Affine(np.zeros(d, dtype), scale.astype(dtype), np.zeros((), dtype), box)
+    surrogate = Spherical(jnp.asarray(0.9, dtype))
+    return methods.build(method, as_density(logdensity), frame, 0.2, 1.0, surrogate)
+
+
 def _program(job: Job, devices: list[Any]) -> tuple[Callable[[Any], Any], Any]:
     """A function, and the shapes of its one argument."""
     case = Case(job.target, "_u" in job.sampler, job.d, job.particles)
@@ -70,7 +86,10 @@ def _program(job: Job, devices: list[Any]) -> tuple[Callable[[Any], Any], Any]:
         keys = shaped((job.particles, 2), np.uint32, devices)
         return contenders.textbook_program(case, STEPS), (x, None, x, keys)
     name, _, option = job.sampler.partition(" ")
-    sampler = getattr(rcadjax, name)(case.logdensity(), case.step_size, **OPTIONS[option])
+    if option in TUNED:
+        sampler = as_tuned(name, case.logdensity(), job.d, option == "tuned-dense", job.dtype)
+    else:
+        sampler = getattr(rcadjax, name)(case.logdensity(), case.step_size, **OPTIONS[option])
     if job.program == "run":
         origin = np.broadcast_to(np.zeros((), job.dtype), x.shape)
         ensemble = rcadjax.init(0, sampler, origin, devices=devices)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from rcadjax import loops
@@ -17,7 +18,7 @@ from rcadjax.base import Array, PyTree
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.indexing import added, gathered, masked, put
 from rcadjax.density.oracle import Slopes
-from rcadjax.density.parts import Halves, by_halves, is_halves, whole
+from rcadjax.density.parts import Parts, by_parts, is_parts, whole
 from rcadjax.kernels.coordinates import Choice
 from rcadjax.kernels.estimators.base import Flux
 from rcadjax.kernels.estimators.rcad import Rcad
@@ -25,7 +26,7 @@ from rcadjax.kernels.estimators.rcd import Rcd
 from rcadjax.kernels.factors import Factors
 from rcadjax.kernels.langevin import Kernel
 from rcadjax.kernels.noise import Gaussian
-from rcadjax.kernels.random import Stream
+from rcadjax.kernels.random import Purpose, Stream
 from rcadjax.kernels.state import State
 
 
@@ -51,25 +52,31 @@ def form_for(sampler: Factors, scatters: bool) -> Callable[..., State] | None:
     return side_by_side if scatters else looking_ahead
 
 
-def _in_pairs(kernel: Kernel) -> bool:
-    """Whether the two normals of a pair go to the two halves of one vector."""
-    sampler = kernel.sampler
-    one_vector = isinstance(sampler.noise, Gaussian) and sampler.dynamics.num_noises == 1
-    return one_vector and kernel.layout.size > 1
+def _num_parts(kernel: Kernel, quarters: bool = False) -> int:
+    """Of a vector, such that entries a part apart take their normals from the same words."""
+    sampler, size = kernel.sampler, kernel.layout.size
+    if not isinstance(sampler.noise, Gaussian) or sampler.dynamics.num_noises == 2 or size == 1:
+        return 1
+    has_even_pairs = size > 3 and -size % 4 < 2
+    return 4 if quarters and has_even_pairs and kernel.layout.dtype == np.float32 else 2
 
 
-def _split(kernel: Kernel, state: State, fields: int) -> State:
-    """With its first `fields` in halves, if the normals call for that."""
-    if not _in_pairs(kernel):
+def _split(state: State, fields: int, count: int) -> State:
+    """With its first `fields` in so many parts."""
+    if count == 1:
         return state
-    return State(*jax.tree.map(lambda v: Halves.of(v, len(v)), state[:fields]), *state[fields:])
+    parts = jax.tree.map(lambda v: Parts.of(v, len(v), count), state[:fields])
+    return State(*parts, *state[fields:])
 
 
-def _noise(kernel: Kernel, key: Array, step: Array) -> PyTree:
-    drawn = kernel.draw(Stream(key, step))
-    if _in_pairs(kernel):
-        return (Halves(drawn.real, drawn.imag, kernel.layout.size),)
-    return kernel.unpack(drawn)
+def _noise(kernel: Kernel, key: Array, state: State) -> PyTree:
+    """In the same parts as the position."""
+    stream, like = Stream(key, state.step), state.position
+    if not is_parts(like):
+        return kernel.unpack(kernel.draw(stream))
+    if len(like.arrays) == 2:
+        return (Parts(kernel.draw(stream), like.size),)
+    return (Parts(stream.normal_quarters(Purpose.NOISE, len(like.arrays[0])), like.size),)
 
 
 def _stored(kernel: Kernel, state: State) -> State:
@@ -103,9 +110,9 @@ def in_order(kernel: Kernel, count: int, state: State, key: Array) -> State:
         return kernel.move(state, flux._replace(value=oracle.with_surrogate(flux.value)), noise)
 
     def step(state: State, _: None) -> tuple[State, None]:
-        return _stored(kernel, by_halves(advance, state, _noise(kernel, key, state.step))), None
+        return _stored(kernel, by_parts(advance, state, _noise(kernel, key, state))), None
 
-    return whole(loops.scan(step, _split(kernel, state, 3), length=count)[0])
+    return whole(loops.scan(step, _split(state, 3, _num_parts(kernel)), length=count)[0])
 
 
 def looking_ahead(kernel: Kernel, count: int, state: State, key: Array) -> State:
@@ -127,13 +134,14 @@ def looking_ahead(kernel: Kernel, count: int, state: State, key: Array) -> State
 
     def step(carry: tuple[State, _Ahead], _: None) -> tuple[tuple[State, _Ahead], None]:
         state, ahead = carry
-        state = _stored(kernel, by_halves(move, state, ahead, _noise(kernel, key, state.step)))
-        return (state, by_halves(look, state, ahead.after, ahead.near)), None
+        state = _stored(kernel, by_parts(move, state, ahead, _noise(kernel, key, state)))
+        return (state, by_parts(look, state, ahead.after, ahead.near)), None
 
     first = _choice(kernel, key, state.step)
     ahead = look(state, first, masked(state.position, first.first))
-    (state, ahead), _ = loops.scan(step, (_split(kernel, state, 3), ahead), length=count - 1)
-    return whole(by_halves(move, state, ahead, _noise(kernel, key, state.step)))
+    state = _split(state, 3, _num_parts(kernel))
+    (state, ahead), _ = loops.scan(step, (state, ahead), length=count - 1)
+    return whole(by_parts(move, state, ahead, _noise(kernel, key, state)))
 
 
 def side_by_side(kernel: Kernel, count: int, state: State, key: Array) -> State:
@@ -145,9 +153,9 @@ def side_by_side(kernel: Kernel, count: int, state: State, key: Array) -> State:
 
     def step(state: State, _: None) -> tuple[State, None]:
         r, memory = _choice(kernel, key, state.step), state.memory
-        at, noise = r.coordinates, _noise(kernel, key, state.step)
+        at, noise = r.coordinates, _noise(kernel, key, state)
         x = _entry(state.position, at)
-        new, level = by_halves(lambda state: kernel.oracle(state, None).partials(at, x), state)
+        new, level = by_parts(lambda state: kernel.oracle(state, None).partials(at, x), state)
         zero = jnp.zeros_like(new)
         if memory is None:
             flux, extra = Flux(zero[0], None, level), r.weight * new
@@ -156,25 +164,26 @@ def side_by_side(kernel: Kernel, count: int, state: State, key: Array) -> State:
             # `0 * old` puts the read before the write, so that XLA need not copy the memory.
             flux = Flux(memory, put(memory, at, new + 0 * old), level)
             extra = r.correction_weight * (new - old)
-        moved = by_halves(kernel.move, state, flux, noise)
+        moved = by_parts(kernel.move, state, flux, noise)
         at_rest = state._replace(position=zero, velocity=zero)
         x, v = kernel.move(at_rest, flux._replace(value=extra), (zero,) * len(noise))[:2]
         v = None if v is None else _added(moved.velocity, at, v)
         return moved._replace(position=_added(moved.position, at, x), velocity=v), None
 
     # A pass that sums cannot write in place, so two steps take turns with two arrays.
-    return whole(loops.scan(step, _split(kernel, state, 2), length=count, unroll=2)[0])
+    state = _split(state, 2, _num_parts(kernel, quarters=True))
+    return whole(loops.scan(step, state, length=count, unroll=2)[0])
 
 
 def _entry(vector: PyTree, at: Array) -> Array:
-    if not is_halves(vector):
+    if not is_parts(vector):
         return gathered(vector, at)
-    half = len(vector.low)
-    return jnp.where(at < half, gathered(vector.low, at % half), gathered(vector.high, at % half))
+    length = len(vector.arrays[0])
+    return lax.select_n(at // length, *(gathered(part, at % length) for part in vector.arrays))
 
 
 def _added(vector: PyTree, at: Array, values: Array) -> PyTree:
-    if not is_halves(vector):
+    if not is_parts(vector):
         return added(vector, at, values)
-    low, high = added(vector.low, at, values), added(vector.high, at - len(vector.low), values)
-    return Halves(low, high, vector.size)
+    each = zip(vector.arrays, vector.starts, strict=True)
+    return Parts(tuple(added(part, at - start, values) for part, start in each), vector.size)

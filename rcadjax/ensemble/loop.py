@@ -21,7 +21,7 @@ from rcadjax.ensemble.monitor import Checks, Monitor, begin_checks
 from rcadjax.ensemble.plan import even_size
 from rcadjax.kernels.langevin import Kernel
 from rcadjax.kernels.noise import Gaussian
-from rcadjax.kernels.random import StagedStream, Stream
+from rcadjax.kernels.random import StagedStream, StoredStream, Stream
 from rcadjax.kernels.sampler import Sampler
 from rcadjax.kernels.state import PARTICLE_AXES, Fault, Health, State, has_diverged, void_if_overrun
 
@@ -37,16 +37,16 @@ def over_particles(function: Callable[..., State], state: State, *rows: PyTree) 
     return function(state, *rows)
 
 
-def draw_block(kernel: Kernel, keys: Array, step: Array, backend: Backend) -> Array:
+def draw_block(kernel: Kernel, keys: Array, step: Array, backend: Backend) -> PyTree:
     """This step's noise for a whole block, particles first."""
     if backend.fuses:
         return kernel.draw(Stream(keys, step))
     # The longer axis goes last, where the vector unit works.
     particles_last = kernel.layout.size < min(len(keys), 200)
-    many = isinstance(kernel.sampler.noise, Gaussian) and len(keys) * kernel.layout.size >= _STAGED
-    stream = (StagedStream if many else Stream)(keys, step)
+    stored = StagedStream if len(keys) * kernel.layout.size >= _STAGED else StoredStream
+    stream = (stored if isinstance(kernel.sampler.noise, Gaussian) else Stream)(keys, step)
     drawn = loops.unfused(lambda: kernel.draw(stream, particles_last), step)
-    return drawn.T if particles_last else drawn
+    return jnp.moveaxis(drawn, -1, 0) if particles_last else drawn
 
 
 def observed_dtype(dtype: np.dtype, layout: Layout) -> np.dtype:

@@ -106,15 +106,15 @@ class Kernel:
             state.position if frame is None else frame.position(state.position)
         )
 
-    def draw(self, stream: Stream, particles_last: bool = False) -> Array:
+    def draw(self, stream: Stream, particles_last: bool = False) -> PyTree:
         count, layout = self.sampler.dynamics.num_noises, self.layout
         return self.sampler.noise.draw(stream, count, layout.size, layout.dtype, particles_last)
 
-    def unpack(self, drawn: Array) -> tuple[Array, ...]:
+    def unpack(self, drawn: PyTree) -> tuple[Array, ...]:
         count, layout = self.sampler.dynamics.num_noises, self.layout
         return self.sampler.noise.unpack(drawn, count, layout.size, layout.dtype)
 
-    def advance(self, state: State, key: Array, drawn: Array) -> tuple[State, Array]:
+    def advance(self, state: State, key: Array, drawn: PyTree) -> tuple[State, Array]:
         """One step, and its flux."""
         flux = self.flux(state, key)
         return self.move(state, flux, self.unpack(drawn)), flux.value

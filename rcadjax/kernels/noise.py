@@ -7,10 +7,11 @@ back end likes. The values are the same in every layout.
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from rcadjax.base import Array
-from rcadjax.kernels.random import Purpose, Stream, unpack_signs, unpair
+from rcadjax.base import Array, PyTree
+from rcadjax.kernels.random import Purpose, StoredStream, Stream, unpack_signs
 
 
 @jax.tree_util.register_static
@@ -18,11 +19,14 @@ from rcadjax.kernels.random import Purpose, Stream, unpack_signs, unpair
 class Gaussian:
     def draw(
         self, stream: Stream, count: int, size: int, dtype: np.dtype, particles_last: bool
-    ) -> Array:
-        return stream.normal_pairs(Purpose.NOISE, -(-count * size // 2), dtype, particles_last)
+    ) -> PyTree:
+        pairs = -(-count * size // 2)
+        if isinstance(stream, StoredStream):
+            return stream.normal_block(Purpose.NOISE, pairs, dtype, particles_last)
+        return stream.normal_pairs(Purpose.NOISE, pairs, dtype)
 
-    def unpack(self, drawn: Array, count: int, size: int, dtype: np.dtype) -> tuple[Array, ...]:
-        return (drawn.real, drawn.imag) if count == 2 else (unpair(drawn, size),)
+    def unpack(self, drawn: PyTree, count: int, size: int, dtype: np.dtype) -> tuple[Array, ...]:
+        return tuple(drawn) if count == 2 else (jnp.concatenate(drawn)[:size],)
 
 
 @jax.tree_util.register_static

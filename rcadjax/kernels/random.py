@@ -6,8 +6,9 @@ place within the step. Nothing else enters, so blocks, devices and calls cannot 
 """
 
 import enum
-import math
-from typing import NamedTuple
+import functools
+import itertools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,11 @@ from jax import lax
 
 from rcadjax import loops
 from rcadjax.base import AnyArray, Array, Key
+from rcadjax.kernels import normals
 
 _ROUNDS = 20
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
-_SIGN = np.uint32(1 << 31)
 
 Words = tuple[Array, Array]
 
@@ -87,42 +88,6 @@ def derive_keys(root: Array, indices: AnyArray, purpose: int) -> Array:
     return jnp.stack(threefry((root[0], root[1]), (indices.astype(jnp.uint32), tag)), axis=-1)
 
 
-def _flip(magnitude: Array, word: Array) -> Array:
-    """Negate `magnitude` where the top bit of `word` is set."""
-    return jnp.where((word & _SIGN) != 0, -magnitude, magnitude)
-
-
-def box_muller(words: Words, low_words: Words | None = None) -> Words:
-    """Two independent normals from two words, or in float64 from four.
-
-    The first word gives the radius, out to 6.7 sigma. The second gives two signs and an angle
-    within 45 degrees of the diagonal, where short Taylor series are exact to rounding.
-    """
-    dtype = jnp.float32 if low_words is None else jnp.float64
-    radial_low, angular_low = (
-        (0.5, 0.5) if low_words is None else ((w.astype(dtype) + 0.5) * 2.0**-32 for w in low_words)
-    )
-    uniform = (words[0].astype(dtype) + radial_low) * 2.0**-32
-    radius = jnp.sqrt(-jnp.log(uniform))  # less a factor sqrt(2), which the rotation supplies
-    fraction = (words[1] & np.uint32(2**30 - 1)).astype(jnp.int32) - 2**29
-    angle = (fraction.astype(dtype) + angular_low) * (math.pi / 2 * 2.0**-30)
-
-    square = angle * angle
-
-    def series(odd: int) -> Array:
-        terms = [(-1) ** n / math.factorial(2 * n + odd) for n in range(9 if low_words else 5)]
-        total = jnp.full_like(square, terms.pop())
-        for term in reversed(terms):
-            total = total * square + term
-        return total
-
-    cosine, sine = series(0), series(1) * angle
-    return (
-        _flip(radius * (cosine + sine), words[1]),
-        _flip(radius * (cosine - sine), words[1] << np.uint32(1)),
-    )
-
-
 class Stream(NamedTuple):
     """The random numbers of one particle, or of a block of them, at one step."""
 
@@ -131,28 +96,40 @@ class Stream(NamedTuple):
 
     def words(self, purpose: int, count: int, particles_last: bool = False) -> Words:
         """Two arrays of shape (..., count), or (count, particles)."""
-        place = lax.iota(jnp.uint32, count) + np.uint32(purpose << 28)
-        if count > 1:  # in a GPU's loop over places, LLVM would regroup the sums and triple them
-            place = lax.optimization_barrier(place)
+        return self._words_at(purpose, lax.iota(jnp.uint32, count), particles_last)
+
+    def _words_at(self, purpose: int, places: Array, particles_last: bool) -> Words:
+        places = places + np.uint32(purpose << 28)
+        if len(places) > 1:  # in a GPU's loop over them, LLVM would regroup sums and triple them
+            places = lax.optimization_barrier(places)
         k0, k1 = (jnp.expand_dims(self.key[..., i], 0 if particles_last else -1) for i in (0, 1))
-        place = place[:, None] if particles_last else place
-        return self.encrypt((k0, k1), (self.step.astype(jnp.uint32), place))
+        places = places[:, None] if particles_last else places
+        return self.encrypt((k0, k1), (self.step.astype(jnp.uint32), places))
 
     def encrypt(self, key: Words, counter: Words) -> Words:
         return threefry(key, counter)
 
-    def normal_pairs(
-        self, purpose: int, count: int, dtype: np.dtype, particles_last: bool = False
-    ) -> Array:
-        """Pairs of normals as complex numbers: a CPU kernel has only one output."""
-        words = self.words(purpose, count, particles_last)
-        if dtype == np.float32:
-            return lax.complex(*box_muller(words))
-        low_words = self.words(purpose + Purpose.LOW_BITS, count, particles_last)
-        return lax.complex(*box_muller(words, low_words))
+    def normal_pairs(self, purpose: int, count: int, dtype: np.dtype) -> Words:
+        """Two arrays of shape (..., count).
+
+        In float32 a pair takes one word: the left ones for half of the pairs, and then the right.
+        Here each pair makes both and drops one, so that it can be made where it is used.
+        """
+        if dtype == np.float64:
+            low_words = self.words(purpose + Purpose.LOW_BITS, count)
+            return normals.float64_pair(self.words(purpose, count), low_words)
+        places, half = lax.iota(jnp.uint32, count), np.uint32(-(-count // 2))
+        left, right = self._words_at(purpose, places % half, False)
+        is_left = lax.broadcasted_iota(jnp.uint32, left.shape, left.ndim - 1) < half
+        return normals.float32_pair(jnp.where(is_left, left, right))
+
+    def normal_quarters(self, purpose: int, count: int) -> tuple[Array, ...]:
+        """The two float32 arrays of twice `count` pairs, each in halves, with no word dropped."""
+        left, right = map(normals.float32_pair, self.words(purpose, count))
+        return left[0], right[0], left[1], right[1]
 
     def normals(self, purpose: int, count: int, dtype: np.dtype) -> Array:
-        return unpair(self.normal_pairs(purpose, -(-count // 2), dtype), count)
+        return jnp.concatenate(self.normal_pairs(purpose, -(-count // 2), dtype))[:count]
 
     def uniforms(self, purpose: int, count: int, dtype: np.dtype) -> Array:
         """Never 0, and finest near it, where a test decides a rare move."""
@@ -162,29 +139,65 @@ class Stream(NamedTuple):
         return unpack_signs(self.words(purpose, -(-count // 32))[0], count, dtype)
 
 
-class StagedStream(Stream):
-    """The same numbers from short loops. In one long one, a CPU waits on each round for the last.
+class StoredStream(Stream):
+    """The same numbers for a block on a CPU, where a kernel has one output and fuses its inputs.
 
-    A CPU kernel has one output, so the two words are stored as the bits of a complex number.
+    Each stage is stored, or every reader would repeat it. Two words go as the bits of a complex.
     """
 
+    stops: tuple[int, ...] = (_ROUNDS,)
+
     def encrypt(self, key: Words, counter: Words) -> Words:
-        def pack(words: Words) -> Array:
+        def stage(packed: Array | None, start: int, stop: int) -> Array:
+            words = threefry(key, counter if packed is None else unpack(packed), start, stop)
             return lax.complex(*(lax.bitcast_convert_type(word, np.float32) for word in words))
 
         def unpack(packed: Array) -> Words:
             cast = lax.bitcast_convert_type
             return cast(packed.real, np.uint32), cast(packed.imag, np.uint32)
 
-        half = _ROUNDS // 2
-        packed = loops.unfused(lambda: pack(threefry(key, counter, stop=half)), self.step)
-        return unpack(loops.unfused(lambda: pack(threefry(key, unpack(packed), half)), self.step))
+        packed: Any = None
+        for start, stop in itertools.pairwise((0, *self.stops)):
+            packed = loops.unfused(functools.partial(stage, packed, start, stop), self.step)
+        return unpack(packed)
+
+    def normal_block(
+        self, purpose: int, count: int, dtype: np.dtype, particles_last: bool
+    ) -> Array:
+        """`normal_pairs` in one array, of shape (particles, 2, count) or (2, count, particles)."""
+        axis = 0 if particles_last else 1
+
+        def twice(array: Array) -> Array:
+            return jnp.expand_dims(array, axis)
+
+        def stacked(first: Array, second: Array) -> Array:
+            """A concatenation would be a pass of its own."""
+            shape = (*first.shape[:axis], 2, *first.shape[axis:])
+            is_first = lax.broadcasted_iota(jnp.uint32, shape, axis) == 0
+            return jnp.where(is_first, twice(first), twice(second))
+
+        if dtype == np.float64:
+
+            def made() -> Array:
+                uses = purpose, purpose + Purpose.LOW_BITS
+                words = (self.words(use, count, particles_last) for use in uses)
+                return lax.complex(*normals.float64_pair(*words))
+
+            pairs = loops.unfused(made, self.step)
+            return stacked(pairs.real, pairs.imag)
+        half = -(-count // 2)
+        both = loops.unfused(lambda: stacked(*self.words(purpose, half, particles_last)), self.step)
+        both = lax.slice_in_dim(lax.collapse(both, axis, axis + 2), 0, count, axis=axis)
+        turn = stacked(jnp.zeros_like(both), jnp.full_like(both, normals.QUARTER_TURN))
+        return twice(normals.radius(both)) * normals.cosine(twice(both), turn)
 
 
-def unpair(pairs: Array, count: int) -> Array:
-    return jnp.concatenate([pairs.real, pairs.imag])[:count]
+class StagedStream(StoredStream):
+    """With Threefry in two short loops. In one long one, a CPU waits on each round for the last."""
+
+    stops = _ROUNDS // 2, _ROUNDS
 
 
 def unpack_signs(words: Array, count: int, dtype: np.dtype) -> Array:
     bits = words[:, None] << lax.iota(jnp.uint32, min(32, count))[None]
-    return _flip(jnp.ones((), dtype), bits.reshape(-1)[:count])
+    return normals.flip(jnp.ones((), dtype), bits.reshape(-1)[:count])

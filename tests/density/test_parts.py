@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rcadjax.density import indexing
-from rcadjax.density.parts import Halves, by_halves, whole
+from rcadjax.density.parts import Parts, by_parts, whole
 from tests.helpers import normals
 
 FUNCTIONS = {
@@ -19,23 +19,23 @@ FUNCTIONS = {
 }
 
 
-@pytest.mark.parametrize("size", [6, 7])
+@pytest.mark.parametrize(("size", "count"), [(6, 2), (7, 2), (7, 4)])
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_a_function_gives_the_same_by_halves(name, size):
+def test_a_function_gives_the_same_by_parts(name, size, count):
     function, x = FUNCTIONS[name], normals(4, size)
-    halved = jax.jit(jax.vmap(lambda x: whole(by_halves(function, Halves.of(x, size)))))
-    pairs = map(jax.tree.leaves, (halved(x), jax.jit(jax.vmap(function))(x)))
+    parted = jax.jit(jax.vmap(lambda x: whole(by_parts(function, Parts.of(x, size, count)))))
+    pairs = map(jax.tree.leaves, (parted(x), jax.jit(jax.vmap(function))(x)))
     for found, expected in zip(*pairs, strict=True):
         assert found.dtype == expected.dtype
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
 
 
-def test_a_separable_model_never_joins_the_halves():
+def test_a_separable_model_never_joins_the_parts():
     def model(x):
         return -0.5 * x @ x + jnp.sum(jnp.where(x > 0, jnp.log1p(x**2), 0))
 
     def joins(model):
-        program = jax.jit(lambda v: by_halves(model, v)).lower(Halves.of(jnp.ones(10), 10))
+        program = jax.jit(lambda v: by_parts(model, v)).lower(Parts.of(jnp.ones(10), 10, 2))
         return bool(re.search(r"stablehlo.pad.*-> tensor<10xf32>", program.as_text()))
 
     assert not joins(model) and joins(jnp.cumsum)
@@ -43,8 +43,8 @@ def test_a_separable_model_never_joins_the_halves():
 
 def test_the_spare_entry_of_an_odd_vector_spoils_no_derivative():
     def total(scale):
-        x = Halves(jnp.full(2, 4.0), jnp.array([4.0, -5.0]), 3)
-        return by_halves(lambda x: jnp.sqrt(scale * x).sum(), x)
+        x = Parts((jnp.full(2, 4.0), jnp.array([4.0, -5.0])), 3)
+        return by_parts(lambda x: jnp.sqrt(scale * x).sum(), x)
 
     assert jax.value_and_grad(total)(1.0) == (6, 3)
 

@@ -64,6 +64,19 @@ def test_the_path_is_the_same_to_rounding(monkeypatch, x64, name, d, options):
         np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "d"), [("rcad_o", 7), ("rcad_o", 8), ("rcad_o", 9), ("rcad_u", 5)]
+)
+def test_float32_noise_is_the_same_in_every_loop(monkeypatch, name, d):
+    sampler = getattr(rcadjax, name)(quadratic, 0.01, fd_step=1.0)
+    start = rcadjax.init(0, sampler, normals(23, d))
+    for found, expected in on_each_backend(
+        monkeypatch, lambda: rcadjax.run(sampler, start, 5)[0].position
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
 def test_a_tpus_blocks_fill_its_lanes(monkeypatch):
     monkeypatch.setattr(devices, "platform", lambda _: "tpu")
 

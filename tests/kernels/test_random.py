@@ -5,12 +5,14 @@ import pytest
 from scipy import stats
 
 import rcadjax
+from experiments import noise
+from rcadjax.kernels import normals
 from rcadjax.kernels.coordinates import Uniform
 from rcadjax.kernels.random import (
     Purpose,
     StagedStream,
+    StoredStream,
     Stream,
-    box_muller,
     derive_keys,
     key_words,
     threefry,
@@ -38,35 +40,46 @@ def particle_keys(count):
     return derive_keys(key_words(0), jnp.arange(count), Purpose.PARTICLE)
 
 
-@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 1e-6), (np.float64, 2e-14)])
-def test_normals_are_box_muller_to_rounding(x64, dtype, error):
+def test_float64_normals_are_box_muller_to_rounding(x64):
     words = np.random.default_rng(0).integers(2**32, size=(4, 100_000), dtype=np.uint32)
     words[0] >>= np.arange(100_000, dtype=np.uint32) % 32  # reach the far tail
     words[0] = np.minimum(words[0], 0xF0000000)
-    low = (words[2:] + 0.5) / 2**32 if dtype == np.float64 else (0.5, 0.5)
+    low = (words[2:] + 0.5) / 2**32
     radius = np.sqrt(-2 * np.log((words[0] + low[0]) / 2**32))
     angle = (words[1] % 2**30 + low[1]) * np.pi / 2**31
-    found = box_muller(tuple(words[:2]), tuple(words[2:]) if dtype == np.float64 else None)
-    assert found[0].dtype == dtype
-    np.testing.assert_allclose(np.abs(found) / radius, [np.sin(angle), np.cos(angle)], atol=error)
+    found = normals.float64_pair(tuple(words[:2]), tuple(words[2:]))
+    assert found[0].dtype == np.float64
+    np.testing.assert_allclose(np.abs(found) / radius, [np.sin(angle), np.cos(angle)], atol=2e-14)
+
+
+def test_every_float32_radius_and_angle():
+    cells, arcs = np.arange(2**22, dtype=np.uint32), np.arange(2**10, dtype=np.uint32)
+    radius = np.asarray(jax.jit(normals.radius)((cells << 10) | (cells % 2**10)), float)
+    np.testing.assert_allclose(radius, np.sqrt(-2 * np.log((cells + 0.5) / 2**22)), rtol=2e-6)
+    assert round(radius.max(), 2) == 5.65
+    angle, words = (arcs + 0.5) * np.pi / 2**9, jnp.asarray(arcs | (arcs << 22))
+    found = np.array(normals.float32_pair(words), float) / np.asarray(normals.radius(words))
+    np.testing.assert_allclose(found, [np.cos(angle), -np.sin(angle)], atol=3e-6)
+    assert np.mean(radius**2) * np.mean(found**2) == pytest.approx(1, abs=2e-6)
 
 
 @pytest.mark.slow
-def test_tails_are_normal_to_five_sigma():
-    keys, edges = particle_keys(1000), np.arange(0.0, 5.5, 1.0)
+def test_normals_pass_their_tests():
+    assert max(map(abs, noise.scores(100).values())) < noise.LIMIT
 
-    @jax.jit
-    def beyond(step):
-        pairs = Stream(keys, step).normal_pairs(Purpose.NOISE, 1000, np.float32)
-        return jnp.concatenate([pairs.real, pairs.imag]).ravel()
 
-    counts = np.zeros((2, len(edges)))
-    for step in range(100):
-        x = np.asarray(beyond(np.int32(step)))
-        counts += [[np.count_nonzero(side > edge) for edge in edges] for side in (x, -x)]
-    expected = 2e8 * stats.norm.sf(edges)
-    assert expected[-1] > 50
-    assert np.all(np.abs(counts - expected) < 4 * np.sqrt(expected))
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("spoil", "caught_by"),
+    [
+        (lambda x: 1.003 * x, "moment 2"),
+        (lambda x: jnp.clip(x, -3.9, 3.9), "above 4"),
+        (lambda x: x.at[:, 1, :8].set(-x[:, 0, :8]), "within a pair"),
+        (lambda x: x.at[1:64:2].set(x[:64:2] * jnp.sign(x[1:64:2])), "across particles, squared"),
+    ],
+)
+def test_spoiled_normals_fail_them(spoil, caught_by):
+    assert abs(noise.scores(5, spoil)[caught_by]) > noise.LIMIT
 
 
 @pytest.mark.parametrize("noise", ["gaussian", "binary"])
@@ -116,15 +129,19 @@ def test_wide_seeds_and_other_generators_give_other_keys():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("particles_last", [False, True])
-def test_stages_change_no_bit(x64, dtype, particles_last):
+@pytest.mark.parametrize(
+    ("kind", "particles_last", "count"),
+    [(StagedStream, False, 300), (StagedStream, True, 301), (StoredStream, False, 301)],
+)
+def test_every_way_to_draw_gives_the_same(x64, dtype, kind, particles_last, count):
     """Among so many words, the stored bits include those of NaNs and of subnormal numbers."""
-    keys = jax.random.bits(jax.random.key(0), (50, 2), np.uint32)
-
-    def draw(kind):
-        stream = kind(keys, jnp.int32(7))
-        words = stream.words(0, 300, particles_last)
-        return words, stream.normal_pairs(0, 300, np.dtype(dtype), particles_last)
-
-    staged, plain = (jax.jit(draw, static_argnums=0)(kind) for kind in (StagedStream, Stream))
-    jax.tree.map(np.testing.assert_array_equal, staged, plain)
+    keys, step = jax.random.bits(jax.random.key(0), (50, 2), np.uint32), jnp.int32(7)
+    plain, stored, order = Stream(keys, step), kind(keys, step), (2, 0, 1)
+    expected = np.stack(plain.normal_pairs(0, count, np.dtype(dtype)), 1)
+    found = jax.jit(lambda: stored.normal_block(0, count, np.dtype(dtype), particles_last))()
+    found = found.transpose(order) if particles_last else found
+    np.testing.assert_allclose(found, expected, atol=50 * np.finfo(dtype).eps)
+    np.testing.assert_array_equal(stored.words(0, count), plain.words(0, count))
+    if dtype == np.float32 and count % 2 == 0:
+        quarters = np.hstack(plain.normal_quarters(0, count // 2))
+        np.testing.assert_array_equal(quarters, expected.reshape(50, -1))
