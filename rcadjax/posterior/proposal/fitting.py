@@ -24,7 +24,7 @@ _QUADRATIC = Term.SCALE | Term.LINEAR | Term.WIDENING | Term.PRODUCT | Term.PULL
 _CURVED = _QUADRATIC | Term.SHAPE | Term.CURVE | Term.MIXING
 _LEAST_SHARE = 0.1  # of a point, for a component to be fitted to it. Less lets it mimic a neighbour
 _NEEDED = 0.02  # the share of its points that only it proposes, for a component to stay
-_MOST_GROWTH = 2.0  # of a log-mass in one fit, beyond its error
+_UNSEEN = 2.0  # by which a fitted log-mass may rise above what its proposals have found
 _WORTH = 0.85  # of the residual, to which other axes must cut it
 _NEAR_GAUSSIAN = 0.09  # a residual for each coordinate, added in squares, that calls for no curves
 
@@ -49,6 +49,7 @@ class _Part(NamedTuple):
     data: regression.Data  # with no columns yet
     offset: AnyArray  # that was taken from its values
     predicted: AnyArray  # those values, by its map before this fit
+    log_mass: AnyArray  # by importance sampling
 
 
 def is_close(residual: AnyArray, d: int) -> AnyArray:
@@ -77,7 +78,10 @@ def _part(points: Points, survey: Survey, k: AnyArray, num_particles: int, rows:
     offset = xp.where(drawn, values, -np.inf).max()
     worth = held.sum(dtype=values.dtype) / xp.maximum(drawn.sum(dtype=values.dtype), 1)
     data = regression.Data(None, values[kept] - offset, used, drawn[kept], worth)
-    return _Part(points.u[kept], data, offset, survey.predicted[k][kept] - offset)
+    is_proposal = ~is_particle & ~xp.isnan(values)
+    log_weights = xp.where(is_proposal, values - log_sum(survey.proposed), -np.inf)
+    log_mass = log_sum(log_weights) - xp.log(xp.maximum(is_proposal.sum(dtype=values.dtype), 1))
+    return _Part(points.u[kept], data, offset, survey.predicted[k][kept] - offset, log_mass)
 
 
 def _unmixed(component: Component, theta: AnyArray) -> Component:
@@ -222,7 +226,7 @@ def refit(
                 if hessians and not is_close(new.residual, d):
                     new = _as_a_product(new, part, work, hessians)
                 # A map may put mass where it has no data yet, and must not crowd the others out.
-                most = old.log_mass + old.error + _MOST_GROWTH
+                most = xp.fmax(old.log_mass, part.log_mass + _UNSEEN)
                 new = new.replace(log_mass=xp.minimum(new.log_mass, xp.where(alone, np.inf, most)))
                 # With few points it fits them too well, so it is judged by the last map's errors.
                 before = regression.misfit(part.data, part.predicted)[1]
