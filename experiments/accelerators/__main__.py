@@ -9,14 +9,15 @@ import jax
 
 from experiments import output
 from experiments.accelerators import chips, programs
-from experiments.accelerators.programs import OPTIONS, OURS, PEERS, Job
+from experiments.accelerators.programs import OPTIONS, OURS, PEERS, TUNED, Job
 from experiments.output import Row
 
 _HEADLINE = [Job(sampler=name) for name in (*OURS, "SGLD")] + [Job("estimate", devices=4)]
 _OTHERS = ("rcd_o", "rcd_u", "spsa_o", *(f"rcad_o {option}" for option in list(OPTIONS)[2:]))
 SECTIONS = {
     "small": _HEADLINE + [Job(sampler=name, d=10) for name in ("rcad_o", "rcad_u", "SGLD")],
-    "options": [Job(sampler=name, d=100) for name in _OTHERS],
+    "options": [Job(sampler=name, d=100) for name in _OTHERS]
+    + [Job(sampler=f"rcad_u {option}", d=d) for option in TUNED for d in (32, 100)],
     "targets": [
         Job("run", name, target, d)
         for target in ("quadratic", "mixture", "logistic")
@@ -50,7 +51,7 @@ def shortfalls(chip: str, rows: list[Row]) -> list[str]:
     limits = {(name, 1000, "peak_over_state"): 1.1 for name in OURS}
     if chip == "h100":
         limits |= {(name, 1000, "bytes"): 21.0 if "_u" in name else 13.0 for name in OURS}
-        limits |= {("rcad_o", 1000, "issued"): 100.0, ("rcad_u", 1000, "issued"): 200.0}
+        limits |= {("rcad_o", 1000, "issued"): 70.0, ("rcad_u", 1000, "issued"): 180.0}
     else:
         for d, (name, lead) in itertools.product((10, 1000), _LEADS.items()):
             limits[name, d, "issued"] = runs["SGLD", d]["issued"] / lead[0]

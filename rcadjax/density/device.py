@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from rcadjax.base import AnyArray, Array, LogDensity, PyTree, is_traced, namespa
 from rcadjax.density.affine import Affine
 from rcadjax.density.functions import Function, as_function
 from rcadjax.density.named import adopt
+from rcadjax.density.pieces import by_pieces
 from rcadjax.density.positions import Layout
 from rcadjax.density.tracing import Adjust, Traced, unchanged
 from rcadjax.density.values import check_no_units
@@ -117,13 +118,21 @@ def _evaluate(name: str, has_aux: bool, function: LogDensity, position: PyTree) 
     return (value, jax.tree.map(_aux_array, adopt(aux))) if has_aux else value
 
 
+class Arrangement(NamedTuple):
+    """How a back end would have a model's evaluations laid out. It changes only their rounding."""
+
+    stacks: bool = False  # evaluate both sides of a difference as one batch
+    lines_at_once: int | None = None  # of the differences in a step; by default they come in turn
+    in_pieces: bool = False  # see `by_pieces`
+
+
 @node
 class DeviceDensity:
     """A traceable log-density, seen as a function of one flat vector once it is `bound`."""
 
     function: Function | Traced
     name: str = static(default="logdensity")
-    stacks: bool = static(default=False)  # evaluate both sides of a difference as one batch
+    arrangement: Arrangement = static(default=Arrangement())
     has_aux: bool = static(default=False)
     narrow_eps: float = static(default=0.0)  # of a float in it that is coarser than the position
 
@@ -177,7 +186,7 @@ class DeviceDensity:
         """log p(z + ahead e) - log p(z + behind e) for each line e, and one of those values.
 
         `lines` holds coordinate numbers, or direction vectors as rows. With `behind=None` all
-        lines share the one point z. Lines are taken in turn, so no d x d array is ever built.
+        lines share the one point z. Few are taken at once, so no d x d array is ever built.
         """
         base = z if frame is None else frame.stretch(z)
         shared: Any = self._at(layout, frame, base) if behind is None else None
@@ -195,7 +204,7 @@ class DeviceDensity:
             def at(distance: Array) -> Array:
                 return self._at(layout, frame, shifted(line, distance))
 
-            if self.stacks and backward is not None:
+            if self.arrangement.stacks and backward is not None:
                 first, second = jax.vmap(at)(jnp.stack([forward, backward]))
             else:
                 first, second = at(forward), shared if backward is None else at(backward)
@@ -204,11 +213,13 @@ class DeviceDensity:
         if len(lines) == 1:
             change, level = along((lines[0], ahead[0], None if behind is None else behind[0]))
             return change[None], level
-        changes, levels = jax.lax.map(along, (lines, ahead, behind))
+        together = self.arrangement.lines_at_once
+        changes, levels = jax.lax.map(along, (lines, ahead, behind), batch_size=together)
         return changes, levels[0]
 
     def _at(self, layout: Layout, frame: Affine | None, point: Array) -> Array:
+        model: Any = functools.partial(by_pieces, self) if self.arrangement.in_pieces else self
         if frame is None:
-            return self(layout.unflatten(point))
+            return model(layout.unflatten(point))
         x, log_jacobian = frame.place(point)
-        return relative(self(layout.unflatten(x)), frame.offset, log_jacobian)
+        return relative(model(layout.unflatten(x)), frame.offset, log_jacobian)

@@ -8,8 +8,10 @@ import functools
 from typing import cast
 
 import jax
+from jax import lax
 from jax.custom_batching import sequential_vmap
 
+from rcadjax import loops
 from rcadjax.base import AnyArray, Function, PyTree, is_traced
 
 
@@ -18,8 +20,9 @@ def never_batched(function: Function) -> Function:
 
     @functools.wraps(function)
     def guarded(*arrays: AnyArray) -> PyTree:
-        at_risk = is_traced(arrays[0]) and jax.__version_info__ < (0, 12, 1)
-        looped = at_risk and jax.default_backend() == "cpu"
-        return (sequential_vmap(lambda *a: function(*a)) if looped else function)(*arrays)
+        if not is_traced(arrays[0]) or jax.__version_info__ >= (0, 12, 1):
+            return function(*arrays)
+        looped = sequential_vmap(lambda *a: function(*a))
+        return lax.platform_dependent(*loops.varying(arrays), cpu=looped, default=function)
 
     return cast(Function, guarded)

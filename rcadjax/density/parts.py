@@ -5,28 +5,16 @@ the parts are arrays of their own, and fuses a model with their update only if i
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
 
 from rcadjax.base import Array, PyTree, node, static
-
-_ENTRYWISE = """
-    abs add add_any and atan atan2 clamp convert_element_type copy cos cosh digamma div eq erf erfc
-    exp exp2 expm1 ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg
-    not or pow pvary rem rsqrt select_n sign sin sinh sqrt square sub tan tanh xor
-""".split()  # noqa: SIM905
-_PAIRWISE: dict[str, Callable[[Array, Array], Array]] = {
-    "reduce_sum": lax.add,
-    "reduce_max": lax.max,
-    "reduce_min": lax.min,
-    "reduce_and": lax.bitwise_and,
-    "reduce_or": lax.bitwise_or,
-}
+from rcadjax.density import interpreter
+from rcadjax.density.interpreter import ENTRYWISE, PAIRWISE
 
 
 @node
@@ -74,48 +62,32 @@ def by_parts(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     if like is None:
         return function(*arguments)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*whole(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(closed, leaves, like))
+    found = interpreter.evaluate(closed, leaves, functools.partial(_apply, like))
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
-def _evaluate(closed: Any, inputs: Sequence[Any], like: Parts) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs), strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, list(map(read, equation.invars)), like)
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def _apply(equation: Any, operands: list[Any], like: Parts) -> list[Any]:
-    primitive, name = equation.primitive, equation.primitive.name
+def _apply(like: Parts, equation: Any, operands: list[Any]) -> list[Any]:
+    name, bind = equation.primitive.name, functools.partial(interpreter.bind, equation)
     size, count, length = like.size, len(like.arrays), len(like.arrays[0])
-
-    def bind(*operands: Any) -> Any:
-        with equation.ctx.manager:
-            return primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-
     if name == "iota" and equation.outvars[0].aval.shape == (size,):
         first = lax.iota(equation.outvars[0].aval.dtype, length)
         return [Parts(tuple(first + start for start in like.starts), size)]
     if any(map(is_parts, operands)):
         if name == "jit":
-            return _evaluate(equation.params["jaxpr"], operands, like)
-        if name in _ENTRYWISE:
+            return interpreter.evaluate(
+                equation.params["jaxpr"], operands, functools.partial(_apply, like)
+            )
+        if name in ENTRYWISE:
             each = [(v if is_parts(v) else Parts.of(v, size, count)).arrays for v in operands]
             return [Parts(tuple(map(bind, *each)), size)]
-        if name in _PAIRWISE and equation.params["axes"]:
+        if name in PAIRWISE and equation.params["axes"]:
             *first, last = operands[0].arrays
-            most = functools.reduce(_PAIRWISE[name], first)
-            every, real = _PAIRWISE[name](most, last), jnp.arange(length) < size - like.starts[-1]
+            most = functools.reduce(PAIRWISE[name], first)
+            every, real = PAIRWISE[name](most, last), jnp.arange(length) < size - like.starts[-1]
             return [bind(jnp.where(real, every, most) if size % count else every)]
         if name == "dot_general" and _is_inner_product(equation):
             return [by_parts(lambda a, b: jnp.sum(a * b), *operands)]
-    results = bind(*whole(operands))
-    return results if primitive.multiple_results else [results]
+    return interpreter.results(equation, whole(operands))
 
 
 def _is_inner_product(equation: Any) -> bool:

@@ -8,7 +8,7 @@ import math
 
 import jax
 
-from rcadjax.density.device import DeviceDensity
+from rcadjax.density.device import Arrangement, DeviceDensity
 from rcadjax.density.positions import Layout
 from rcadjax.kernels.estimators.rcad import Rcad
 from rcadjax.kernels.langevin import Kernel
@@ -25,15 +25,16 @@ class Backend:
     scatters: bool  # write the gradient memory only where it changes
     fuses: bool  # make noise inside the update that uses it, and take a loop in `fused`
     tile: tuple[int, int] | None = None  # the shape of a vector register, if it has two axes
-    stacks: bool = False  # a plan sets this, for a model that reads a large matrix
+    line_bytes: int = 0  # in one array of the points of several differences, taken at once
+    arrangement: Arrangement = Arrangement()  # which a plan fits to the model
 
     def kernel(self, sampler: Sampler, layout: Layout) -> Kernel:
         if self.scatters and isinstance(sampler.estimator, Rcad):
             few = sampler.estimator.period(layout.size) >= min(_FEW_STEPS, layout.size)
             estimator = dataclasses.replace(sampler.estimator, scatters=few)
             sampler = dataclasses.replace(sampler, estimator=estimator)
-        if self.stacks and isinstance(sampler.density, DeviceDensity):
-            density = dataclasses.replace(sampler.density, stacks=True)
+        if isinstance(sampler.density, DeviceDensity):
+            density = dataclasses.replace(sampler.density, arrangement=self.arrangement)
             sampler = dataclasses.replace(sampler, density=density)
         return sampler.kernel(layout)
 
@@ -53,12 +54,12 @@ class Backend:
 CPU = Backend("cpu", 2**17, scatters=True, fuses=False)
 
 # Memory traffic is the limit. Blocks are large enough to hide the launch of each kernel, and small
-# enough to add little to the state.
-GPU = Backend("gpu", 3 * 2**24, scatters=True, fuses=True)
+# enough to add little to the state. Eight differences share one read of a block.
+GPU = Backend("gpu", 3 * 2**24, scatters=True, fuses=True, line_bytes=3 * 2**27)
 
 # A block stays in on-chip memory for all its steps, with room for a step's temporaries. A gather or
 # a scatter would take one particle at a time, so every vector is read and written whole.
-TPU = Backend("tpu", 2**24, scatters=False, fuses=True, tile=(8, 128))
+TPU = Backend("tpu", 2**24, scatters=False, fuses=True, tile=(8, 128), line_bytes=2**24)
 
 
 def for_platform(platform: str) -> Backend:

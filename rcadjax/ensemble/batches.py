@@ -53,7 +53,8 @@ class Batch:
         seeds = derive_keys(self.root, index, Purpose.START)
         positions = jax.vmap(self.draw_initial)(seeds)
         keys = derive_keys(self.root, index, Purpose.PARTICLE)
-        state, diverged = start_particles(self.sampler.kernel(self.layout), positions, keys)
+        kernel = block.backend.kernel(self.sampler, self.layout)
+        state, diverged = start_particles(kernel, positions, keys)
         return (keys, (without_step(state), diverged)), None
 
     def _counted(self, block: Block) -> Array:

@@ -92,9 +92,16 @@ def _sweep(
     return loops.repeat(-(-count // size), visit, carry)
 
 
+def _merged(each: PyTree) -> PyTree:
+    """Sums that have a row for each device."""
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), each)
+    return loops.scan(lambda total, part: (merge(total, part), None), nothing, each)[0]
+
+
 def _whole(
-    task: Task, inputs: PyTree, rows: PyTree, count: int, plan: Plan
+    task: Task, inputs: PyTree, rows: PyTree, count: int, plan: Plan, gathers: bool = True
 ) -> tuple[PyTree, PyTree]:
+    """Unless it `gathers`, the sums have a row for each device of the mesh."""
     if plan.mesh is None:
         return _sweep(task, inputs, rows, 0, (0, count), count, plan)
     local, axes = padded(count, plan.mesh) // plan.mesh.size, plan.mesh.axis_names
@@ -102,13 +109,10 @@ def _whole(
     def on_device(task: Task, inputs: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
         first = lax.axis_index(axes) * local
         rows, sums = _sweep(task, inputs, rows, first, (0, count), local, plan)
-        if not jax.tree.leaves(sums):
-            return rows, sums
+        if not (gathers and jax.tree.leaves(sums)):
+            return rows, jax.tree.map(lambda leaf: leaf[None], sums)
         # The only communication: one gather of each device's sums, after all the steps.
-        gathered = lax.all_gather(sums, axes)
-        nothing = loops.zeros_like(sums)
-        total, _ = loops.scan(lambda total, part: (merge(total, part), None), nothing, gathered)
-        return rows, total
+        return rows, _merged(lax.all_gather(sums, axes))
 
     split, shared = PartitionSpec(axes), PartitionSpec()
     if plan.mesh.explicit_axes:
@@ -117,7 +121,7 @@ def _whole(
         on_device,
         mesh=plan.mesh,
         in_specs=(shared, split, split),
-        out_specs=(split, shared),
+        out_specs=(split, shared if gathers else split),
         check_vma=False,
     )(task, inputs, rows)
 
@@ -189,9 +193,17 @@ def map_blocks(
     task = share(task, plan.mesh, (inputs, rows))
     if plan.threads > 1:
         return _on_threads(task, inputs, rows, count, plan, donate)
-    whole = compiled.jit(_whole, (3, 4), (2,) if donate else (), plan.compiler_options)
-    result = whole(task, inputs, rows, count, plan)
-    return jax.block_until_ready(result) if plan.cost.calls_back else result
+    # If the model raised on one device, the others would wait for it in a gather for ever.
+    gathers = plan.mesh is None or not plan.cost.may_raise
+    whole = compiled.jit(_whole, (3, 4, 5), (2,) if donate else (), plan.compiler_options)
+    made = whole(task, inputs, rows, count, plan, gathers)
+    rows, sums = jax.block_until_ready(made) if plan.cost.may_raise else made
+    if gathers or not jax.tree.leaves(sums):
+        return rows, sums
+    assert plan.mesh is not None
+    return rows, compiled.jit(_merged)(
+        jax.device_put(sums, NamedSharding(plan.mesh, PartitionSpec()))
+    )
 
 
 def rows_computed(count: int, plan: Plan) -> int:

@@ -181,7 +181,7 @@ class Keeper:
             rounding = 64 * np.finfo(x.dtype).eps * (1 + np.where(is_valid(values), abs(values), 0))
             change = recognition.changed(self._logdensity, x, values, rounding, 0, 0)
             found = [change] * bool(change)
-            if self._job.plan.cost.calls_back or not recognition.is_current(then["observe"]):
+            if self._job.plan.cost.may_raise or not recognition.is_current(then["observe"]):
                 found += [
                     n for n, mark in self._others().items() if differ(stored["values"][n], mark)
                 ]

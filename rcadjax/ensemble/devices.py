@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, cast
@@ -65,7 +66,7 @@ def choose_mesh(
         return None
     if theirs is not None or not is_eager():
         return theirs
-    devices = jax.devices()
+    devices = jax.devices(_local_device(None).platform)
     for leaf in jax.tree.leaves(positions):
         if isinstance(leaf, jax.Array) and leaf.committed:  # the user has placed it already
             devices = sorted(leaf.sharding.device_set, key=lambda device: device.id)
@@ -81,6 +82,31 @@ def outside_any_mesh(function: Function) -> Function:
             return function(*arguments, **options)
 
     return cast(Function, freed)
+
+
+def _beside(arrays: PyTree) -> contextlib.AbstractContextManager[Any]:
+    """Plan for the device that these were placed on, and make further arrays there."""
+    for leaf in jax.tree.leaves(arrays):
+        is_placed = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+        if is_placed and is_eager() and len(leaf.devices()) == 1:
+            return jax.default_device(*leaf.devices())
+    return contextlib.nullcontext()
+
+
+def following(name: str) -> Callable[[Function], Function]:
+    """For an entry point whose work goes where its argument of this name lies."""
+
+    def decorate(function: Function) -> Function:
+        place = list(inspect.signature(function).parameters).index(name)
+
+        @functools.wraps(function)
+        def placed(*arguments: Any, **options: Any) -> Any:
+            with _beside(arguments[place] if place < len(arguments) else options.get(name)):
+                return function(*arguments, **options)
+
+        return cast(Function, placed)
+
+    return decorate
 
 
 def with_auto_axes(function: Callable[..., T], *arguments: PyTree) -> T:

@@ -28,17 +28,27 @@ class Footprint:
     width: int  # elements in the largest array that one particle needs
     work: int  # elementwise operations for one particle, roughly
     matrix: int  # elements in the largest matrix that particles share; 0 with no product at all
-    calls_back: bool
+    calls_back: bool  # at every evaluation
     rank: int = 0  # of a scale, whose rows each block reads for every difference
+    may_raise: bool = False  # it has some callback, if only to report an error
+    loop_width: int = 0  # elements in the mean array that its loops make; 0 with no loop
+    joins: bool = False  # whether it concatenates or pads
 
 
-def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+def _equations(
+    jaxpr: Any, repeats: int = 1, is_sure: bool = True
+) -> Iterator[tuple[Any, int, bool]]:
+    """Each with how often it runs, and whether it lies outside every branch.
+
+    vmap has turned a branch that differs between particles into a select, which runs both sides.
+    """
     for equation in jaxpr.eqns:
-        yield equation, repeats
+        yield equation, repeats, is_sure
         name = equation.primitive.name
         trips = {"scan": equation.params.get("length"), "while": _ASSUMED_TRIPS}.get(name) or 1
         for inner in jaxprs_in_params(equation.params):
-            yield from _equations(getattr(inner, "jaxpr", inner), repeats * trips)
+            inner = getattr(inner, "jaxpr", inner)
+            yield from _equations(inner, repeats * trips, is_sure and name != "cond")
 
 
 @functools.partial(compiled.jit, static=(2,))
@@ -46,19 +56,25 @@ def footprint(density: Density, frame: Affine | None, layout: Layout) -> Footpri
     """The result is static, so jit is only its cache."""
     batched = jax.vmap(lambda z: density.value(layout, frame, z))
     jaxpr = jax.make_jaxpr(batched)(jax.ShapeDtypeStruct((_MARK, layout.size), layout.dtype))
-    width, work, matrix, calls_back = layout.size, layout.size, 0, False
-    for equation, repeats in _equations(jaxpr.jaxpr):
-        calls_back |= "callback" in equation.primitive.name
+    width, work, matrix, joins = layout.size, layout.size, 0, False
+    callbacks, looped, trips = [], 0, 0
+    for equation, repeats, is_sure in _equations(jaxpr.jaxpr):
+        callbacks += [is_sure] * ("callback" in equation.primitive.name)
         shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
         size = max((math.prod(shape) // _MARK for shape in shapes if _MARK in shape), default=0)
         width = max(width, size)
+        joins |= size > 0 and equation.primitive.name in ("concatenate", "pad")
+        if size and repeats > 1:
+            looped, trips = looped + size * repeats, trips + repeats
         if equation.primitive.name == "dot_general" and size:
             operands = [variable.aval.shape for variable in equation.invars]
             matrix = max(matrix, 1, *(math.prod(s) for s in operands if _MARK not in s))
             (contracted, _), _ = equation.params["dimension_numbers"]
             size *= 1 + math.prod(operands[0][i] for i in contracted) // _MULTIPLY_ADDS_PER_PASS
         work += size * repeats
-    return Footprint(width, work, matrix, calls_back)
+    return Footprint(
+        width, work, matrix, any(callbacks), 0, bool(callbacks), trips and looped // trips, joins
+    )
 
 
 def of_sampler(sampler: Sampler, layout: Layout) -> Footprint:

@@ -16,9 +16,10 @@ from jax import lax
 from rcadjax import loops
 from rcadjax.base import Array, PyTree
 from rcadjax.density.device import DeviceDensity
-from rcadjax.density.indexing import added, gathered, masked, put
+from rcadjax.density.indexing import FEW, added, gathered, masked, put
 from rcadjax.density.oracle import Slopes
 from rcadjax.density.parts import Parts, by_parts, is_parts, whole
+from rcadjax.ensemble.backends import Backend
 from rcadjax.kernels.coordinates import Choice
 from rcadjax.kernels.estimators.base import Flux
 from rcadjax.kernels.estimators.rcad import Rcad
@@ -40,7 +41,7 @@ class _Ahead(NamedTuple):
     near: Array  # roughly where its coordinate will be, which sizes its eta
 
 
-def form_for(sampler: Factors, scatters: bool) -> Callable[..., State] | None:
+def form_for(sampler: Factors, backend: Backend) -> Callable[..., State] | None:
     """The arrangement that suits this sampler, if any does."""
     estimator = sampler.estimator
     traceable = isinstance(sampler.density, DeviceDensity)
@@ -48,8 +49,9 @@ def form_for(sampler: Factors, scatters: bool) -> Callable[..., State] | None:
         return None
     extras = sampler.frame, sampler.surrogate, sampler.slope_limit
     if estimator.selection.count > 1 or sampler.one_sided or any(e is not None for e in extras):
-        return None if scatters else in_order
-    return side_by_side if scatters else looking_ahead
+        is_masked = not backend.scatters and (estimator.selection.count <= FEW or backend.tile)
+        return in_order if is_masked else None  # a GPU gathers many coordinates for less
+    return side_by_side if backend.scatters else looking_ahead
 
 
 def _num_parts(kernel: Kernel, quarters: bool = False) -> int:

@@ -87,7 +87,7 @@ def scan_steps(
 
 
 def take_steps(kernel: Kernel, keys: Array, state: State, count: int, backend: Backend) -> State:
-    if backend.fuses and count > 1 and (form := fused.form_for(kernel.sampler, backend.scatters)):
+    if backend.fuses and count > 1 and (form := fused.form_for(kernel.sampler, backend)):
         return over_particles(functools.partial(form, kernel, count), state, keys)
 
     def advance(state: State, _: None, key: Array, drawn: Array) -> tuple[State, None]:

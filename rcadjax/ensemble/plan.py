@@ -9,6 +9,7 @@ import jax
 
 from rcadjax import compiled
 from rcadjax.base import is_eager
+from rcadjax.density.device import Arrangement
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble import backends, devices
 from rcadjax.ensemble.backends import Backend
@@ -24,6 +25,8 @@ _THREAD_WORTH = 2**21  # elementwise operations; below this, starting threads co
 _UNCACHED_MATRIX = 2**20  # elements; above this, a difference should read the matrix only once
 _SCATTERED = 48  # coordinates; a pass over fewer moves less than writing to one by its index does
 _LONGEST_PLAIN_SUM = 2**14
+# A model's loop may fill a GPU's memory until so many of its widest array would.
+_ARRAYS_IN_A_LOOP, _LARGEST_DEVICE = 64, 80 * 10**9
 # Elementwise operations in one call, for each core or accelerator: about a second's worth.
 _CPU_CALL, _ACCELERATOR_CALL = 2**31, 2**38
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
@@ -154,17 +157,25 @@ def _plan(
         backend = dataclasses.replace(backend, tile=None)
         return Plan(mesh, backend, cost, num_particles, num_particles, 1)
     if backend.name != "cpu":
-        backend = dataclasses.replace(
-            backend, scatters=backend.scatters and layout.size >= _SCATTERED
-        )
         block, tile = max(1, backend.block_bytes // row_bytes), backend.tile
+        if backend.name == "gpu" and cost.loop_width:  # each trip is launched, however narrow
+            room = min(devices.capacity(mesh) / devices.num_devices(mesh), _LARGEST_DEVICE)
+            wanted = backend.block_bytes // (cost.loop_width * layout.dtype.itemsize)
+            block = max(block, min(wanted, int(room) // _ARRAYS_IN_A_LOOP // row_bytes))
         block -= block % tile[1] if tile and block >= tile[1] else 0
+        rows = min(block, -(-num_particles // devices.num_devices(mesh)))
+        lines = min(backend.line_bytes // (rows * row_bytes), layout.size)
+        backend = dataclasses.replace(
+            backend,
+            scatters=backend.scatters and layout.size >= _SCATTERED,
+            arrangement=Arrangement(lines_at_once=lines if lines > 1 else None),
+        )
         return Plan(mesh, backend, cost, block, num_particles, 1)
     # A shared matrix is read once for each block, so it calls for larger ones.
     fewest = 1 if cost.matrix < 2**12 else 64 if cost.matrix < 2**18 else 256
     fewest = max(fewest, 2 * cost.rank)
-    if cost.matrix >= _UNCACHED_MATRIX:
-        backend = dataclasses.replace(backend, stacks=True)
+    arrangement = Arrangement(stacks=cost.matrix >= _UNCACHED_MATRIX, in_pieces=cost.joins)
+    backend = dataclasses.replace(backend, arrangement=arrangement)
     # Inside a user's jit there are no threads of ours, and XLA shares out only large loops.
     larger = 1 if is_eager() or mesh is not None else 8
     block = min(max(larger * backend.block_bytes // row_bytes, fewest), larger * _CPU_BLOCK_LIMIT)

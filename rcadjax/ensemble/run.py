@@ -32,6 +32,7 @@ from rcadjax.ensemble.devices import (
     check_runs,
     choose_mesh,
     distribute,
+    following,
     is_described,
     present_mesh,
 )
@@ -71,7 +72,7 @@ class Start:
 
     def __call__(self, block: Block) -> tuple[PyTree, None]:
         keys = derive_keys(self.root, block.numbers, Purpose.PARTICLE)
-        kernel = self.sampler.kernel(self.layout)
+        kernel = block.backend.kernel(self.sampler, self.layout)
         state, diverged = start_particles(kernel, block.inputs, keys)
         if self.costly:
             state = state._replace(health=probed(kernel, over_particles(kernel.enter, state), keys))
@@ -113,6 +114,7 @@ def count_particles(positions: PyTree, name: str) -> int:
 
 
 @with_own_transfers
+@following("positions")
 def init(
     rng_key: Key, sampler: Sampler, positions: PyTree, *, devices: Sequence[Any] | None = None
 ) -> Ensemble:
@@ -170,6 +172,7 @@ def _check_match(sampler: Sampler, ensemble: Ensemble) -> None:
 
 
 @with_own_transfers
+@following("ensemble")
 def run(
     sampler: Sampler,
     ensemble: Ensemble,

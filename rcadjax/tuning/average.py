@@ -25,7 +25,7 @@ from rcadjax.base import (
     with_own_transfers,
 )
 from rcadjax.density.functions import as_function
-from rcadjax.ensemble.devices import capacity, check_fits, present_mesh
+from rcadjax.ensemble.devices import capacity, check_fits, following, present_mesh
 from rcadjax.ensemble.loop import over_particles, without_step
 from rcadjax.ensemble.particles import Ensemble, check_ensemble
 from rcadjax.kernels.random import key_words
@@ -63,6 +63,7 @@ class Average(NamedTuple):
 
 
 @with_own_transfers
+@following("tuned")
 def average(
     rng_key: Key,
     tuned: Tuned,

@@ -21,7 +21,7 @@ from rcadjax.base import (
 from rcadjax.density.oracle import as_density
 from rcadjax.density.positions import Layout, as_arrays, check_finite
 from rcadjax.density.units import check_start, fixed_bounds
-from rcadjax.ensemble.devices import capacity, check_fits, check_runs, choose_mesh
+from rcadjax.ensemble.devices import capacity, check_fits, check_runs, choose_mesh, following
 from rcadjax.ensemble.footprint import footprint
 from rcadjax.ensemble.particles import Ensemble
 from rcadjax.ensemble.run import check_size, count_particles, init
@@ -58,6 +58,7 @@ class Tuned(NamedTuple):
 
 
 @with_own_transfers
+@following("positions")
 def tune(
     rng_key: Key,
     logdensity: LogDensity,

@@ -7,6 +7,7 @@ one. Nothing here is exact, or need be.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from rcadjax.density.affine import Affine
 from rcadjax.density.bounds import Bounds
 from rcadjax.density.oracle import Density
 from rcadjax.density.positions import Layout
+from rcadjax.ensemble.backends import Backend
 from rcadjax.ensemble.blocks import Block
 from rcadjax.kernels.random import Purpose, Stream, derive_keys
 from rcadjax.kernels.state import State
@@ -120,12 +122,12 @@ class Trajectory:
 
     def __call__(self, block: Block) -> tuple[Particles, None]:
         keys = derive_keys(self.key, block.numbers, Purpose.PARTICLE)
-        return jax.vmap(self._move)(block.inputs, keys), None
+        return jax.vmap(functools.partial(self._move, block.backend))(block.inputs, keys), None
 
-    def _move(self, old: Particles, key: Array) -> Particles:
+    def _move(self, backend: Backend, old: Particles, key: Array) -> Particles:
         sampler = methods.build("lmc_u", self.density, self.frame, _LONGEST_STEP)
         sampler = dataclasses.replace(sampler, slope_limit=None, fd_step=self.fd_step)
-        kernel, d, dtype = sampler.kernel(self.layout), self.layout.size, self.layout.dtype
+        kernel, d, dtype = backend.kernel(sampler, self.layout), self.layout.size, self.layout.dtype
         stream, is_first = Stream(key, self.steps), self.steps == 0
         # Lengths differ, so that no direction comes back to its start every time.
         length = old.step_size * (1.25 - stream.uniforms(Purpose.TEST, 1, dtype)[0] / 2)

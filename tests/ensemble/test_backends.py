@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import rcadjax
+from experiments.accelerators.programs import as_tuned
 from rcadjax.density.affine import Affine
 from rcadjax.density.bounds import Bounds
 from rcadjax.density.positions import Layout
@@ -102,6 +103,17 @@ def test_the_path_in_a_frame_is_the_same(monkeypatch, x64, dense):
     start = rcadjax.init(0, sampler, normals(23, 6, dtype=float))
     for found, expected in on_each_backend(monkeypatch, lambda: rcadjax.run(sampler, start, 13)):
         np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("d", "dense"), [(7, True), (40, False)])
+def test_the_path_under_the_settings_of_tune_is_the_same(monkeypatch, x64, d, dense):
+    sampler = as_tuned("rcad_u", bent, d, dense, np.float64)
+    start = rcadjax.init(0, sampler, normals(3, d, dtype=float))
+    for found, expected in on_each_backend(monkeypatch, lambda: rcadjax.run(sampler, start, 9)):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+    with jax.enable_x64(False):
+        assert not indexed_on_a_tpu(as_tuned("rcad_u", bent, d, dense, np.float32), d)
 
 
 OPTIONS = {

@@ -13,6 +13,7 @@ import pytest
 
 import rcadjax
 from rcadjax.ensemble import checkpoint as estimates
+from rcadjax.ensemble import devices
 from rcadjax.ensemble import job as streaming
 from rcadjax.storage import checkpoint, recognition
 from tests.data import models
@@ -91,6 +92,19 @@ def test_stopped_at_any_call_it_goes_on_to_the_same_bits(calls, tmp_path, second
     calls.made = 0
     assert_equal(go(tmp_path / "0"), expected)
     assert calls.made == 0
+
+
+@pytest.mark.slow
+def test_with_other_kernels_it_goes_on_to_the_same_answer_but_for_rounding(
+    calls, tmp_path, monkeypatch
+):
+    """A GPU's compiler may choose others in a new process."""
+    expected = go()
+    interrupt(calls, tmp_path, 7)
+    monkeypatch.setattr(devices, "platform", lambda _: "gpu")
+    found = go(tmp_path)
+    assert calls.made < 10
+    np.testing.assert_allclose(found.mean["squares"], expected.mean["squares"], rtol=1e-3)
 
 
 @pytest.mark.parametrize("every", [1, 3])

@@ -161,6 +161,25 @@ def run_inside_shard_map(name):
 
 
 @idiom()
+def a_model_that_may_raise():
+    """It uses both devices, and an error on one does not leave the other waiting."""
+    import equinox
+
+    def checked(x):
+        return -jnp.sum(equinox.error_if(x, x[0] > 9, "too far") ** 2) / 2 + 99 * x[0] * (x[1] > 9)
+
+    def plain(x):
+        return -jnp.sum(x**2) / 2
+
+    sampler, start = rcadjax.lmc_o(checked, 0.01, fd_step=0.5), START.copy()
+    assert rcadjax.init(7, sampler, START).mesh.size == 2
+    same(pipeline(sampler, START), pipeline(rcadjax.lmc_o(plain, 0.01, fd_step=0.5), START))
+    start[-1, 1] = 30
+    with pytest.raises(Exception, match="too far"):
+        rcadjax.run(sampler, rcadjax.init(7, sampler, start), 50, jnp.sum)
+
+
+@idiom()
 def one_ensemble_split_by_shard_map():
     mesh, sampler, many = mesh_of(), sampler_of(), normals(40_000, 3)
     with jax.set_mesh(mesh):

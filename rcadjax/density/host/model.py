@@ -46,6 +46,17 @@ def _from_words(words: Any, dtype: np.dtype) -> np.ndarray:
     return np.ascontiguousarray(words).view(dtype)[..., 0].astype(np.float64)
 
 
+def check_callbacks_run() -> None:
+    """JAX would find this out only at the first callback, which may come late in a run."""
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError as error:
+        raise RuntimeError(
+            "JAX calls a host model through its CPU back end, which JAX_PLATFORMS leaves out. Add "
+            "it after the accelerator, as in JAX_PLATFORMS=cuda,cpu, or unset that variable."
+        ) from error
+
+
 @node
 class HostDensity:
     """What `rcadjax.host` returns. Its workers stop when it is closed or dropped."""
@@ -74,6 +85,7 @@ class HostDensity:
 
     def bound(self, layout: Layout, first: bool = False) -> Self:
         """The model as it is now: workers that hold an older one will be sent it again."""
+        check_callbacks_run()
         self.channel.evaluator.refresh()
         return self
 

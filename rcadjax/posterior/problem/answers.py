@@ -13,8 +13,12 @@ from rcadjax.base import Array
 from rcadjax.density.device import DeviceDensity
 from rcadjax.density.host.calls import Answer, Request, invalid, join
 from rcadjax.density.positions import Layout
+from rcadjax.ensemble import devices
+from rcadjax.ensemble.footprint import footprint
+from rcadjax.ensemble.plan import make_plan
 
 _SMALL_BATCH, _LARGE_BATCH = 16, 256
+_PADDED = 16, 256, 4096  # rows, in one launch on an accelerator
 
 
 @functools.partial(compiled.jit, static=(2, 3))
@@ -53,17 +57,27 @@ def _forgiving(evaluate: Callable[[np.ndarray], Answer], points: np.ndarray) -> 
     return join([_forgiving(evaluate, part) for part in parts])
 
 
+def _widest(density: DeviceDensity, layout: Layout) -> int | None:
+    """The most rows in a launch, where one costs more than spare rows do. Otherwise None."""
+    if devices.platform(None) == "cpu" or (cost := footprint(density, None, layout)).calls_back:
+        return None
+    return min(make_plan(cost, layout, None, _PADDED[-1], 1).block, _PADDED[-1])
+
+
 def answer_on_device(density: DeviceDensity, request: Request) -> Answer:
     """Most runs need only one program. A lone `aux` may be too large to make room for more."""
     settings, large = (request.layout, request.with_aux), len(request.points) > 4 * _LARGE_BATCH
+    most = (widest := _widest(density, request.layout)) or _LARGE_BATCH
 
     def evaluate(x: np.ndarray) -> Answer:
-        if (large and len(x) == _LARGE_BATCH) or (request.with_aux and len(x) == 1):
+        if (large and len(x) == most) or (request.with_aux and len(x) == 1):
             return jax.device_get(_whole(density, x, *settings))
-        rows = np.zeros((_LARGE_BATCH, x.shape[1]), x.dtype)
-        rows[: len(x)] = x
-        found = _first(density, rows, len(x), *settings)
+        if widest and len(x):
+            size = min(most, *(n for n in _PADDED if n >= len(x)))
+            found = _whole(density, np.resize(x, (size, x.shape[1])), *settings)
+        else:
+            found = _first(density, np.resize(x, (most, x.shape[1])), len(x), *settings)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(x)], found)
 
-    parts = np.split(request.points, range(_LARGE_BATCH, len(request.points), _LARGE_BATCH))
+    parts = np.split(request.points, range(most, len(request.points), most))
     return join([_forgiving(evaluate, x) if request.lenient else evaluate(x) for x in parts])

@@ -15,6 +15,7 @@ from rcadjax.density.device import DeviceDensity
 from rcadjax.density.functions import Function
 from rcadjax.density.oracle import Density
 from rcadjax.density.positions import Layout
+from rcadjax.ensemble import devices
 
 
 def _rerounded(data: Any) -> Any:
@@ -76,7 +77,7 @@ def native_float64() -> Iterator[None]:
     """Turn x64 on, and leave a TPU for the CPU, since it has no float64 of its own."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
-        if jax.default_backend() == "tpu":
+        if devices.platform(None) == "tpu":
             with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may have left the CPU out
                 stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield

@@ -122,7 +122,7 @@ class Problem:
 
     @functools.cached_property
     def may_raise(self) -> bool:
-        return self.on_host or footprint(self.density, None, self.layout).calls_back
+        return self.on_host or footprint(self.density, None, self.layout).may_raise
 
     @property
     def precision(self) -> float:

@@ -7,6 +7,8 @@ import pytest
 from rcadjax.density.host.calls import Request
 from rcadjax.density.oracle import as_density
 from rcadjax.density.positions import Layout
+from rcadjax.ensemble import devices
+from rcadjax.posterior.problem import answers
 from rcadjax.posterior.problem.answers import answer_on_device
 
 LAYOUT = Layout.of(np.zeros(2, np.float32), np.dtype(np.float32))
@@ -30,6 +32,19 @@ def test_each_row_is_evaluated_once_with_its_aux(count):
     np.testing.assert_array_equal(answer.values, rows(count).sum(1))
     np.testing.assert_array_equal(answer.aux["twice"], 2 * rows(count))
     np.testing.assert_array_equal(np.sort(seen), rows(count)[:, 0])
+
+
+@pytest.mark.parametrize(("count", "size"), [(1, 16), (17, 256), (300, 4096), (4096, 4096)])
+def test_an_accelerator_answers_in_one_launch(count, size, monkeypatch):
+    launches, whole = [], answers._whole
+    monkeypatch.setattr(devices, "platform", lambda _: "gpu")
+    monkeypatch.setattr(answers, "_first", None)
+    monkeypatch.setattr(answers, "_whole", lambda *a: launches.append(len(a[1])) or whole(*a))
+    answer = answer_on_device(
+        as_density(lambda x: x.sum()).bound(LAYOUT), Request(LAYOUT, rows(count))
+    )
+    np.testing.assert_array_equal(answer.values, rows(count).sum(1))
+    assert launches == [size]
 
 
 def test_one_program_serves_any_small_number(compilations):
