@@ -1,4 +1,4 @@
-# Every target installs what it needs into a local virtual environment first.
+# Every target but the last installs what it needs into a local virtual environment first.
 PYTHON ?= python3
 VENV ?= .venv
 SCALE ?= laptop
@@ -6,7 +6,7 @@ ARGS ?=
 RUN = $(VENV)/bin/python -m
 PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test docs lint figures figure1 figure2 counterexample table1 bench million posteriors \
+.PHONY: demo test docs lint figures figure1 figure2 counterexample table1 bench million noise posteriors \
 	answers efficiency reliability mixtures many-fits inverse-problem accelerators compile-h100 compile-v5e \
 	check-device test-experiments test-slow test-studies
 
@@ -69,6 +69,9 @@ efficiency: $(VENV)/installed-experiments
 reliability: $(VENV)/installed-experiments
 	$(RUN) experiments.reliability $(addprefix --posteriordb ,$(POSTERIORDB)) $(ARGS)
 
+noise: $(VENV)/installed-plot
+	$(RUN) experiments.noise $(ARGS)
+
 mixtures: $(VENV)/installed-experiments
 	$(RUN) experiments.mixtures $(ARGS)
 
@@ -97,5 +100,6 @@ compile-v5e: .venv-v5e/installed
 		TPU_WORKER_HOSTNAMES=localhost \
 		unshare -rn .venv-v5e/bin/python -m experiments.accelerators v5e $(ARGS)
 
-check-device: $(VENV)/installed-experiments $(addprefix $(VENV)/installed-,$(DEVICE))
-	$(RUN) experiments.accelerators.check $(ARGS)
+# This one installs nothing, since the machine may have no network.
+check-device:
+	$(PYTHON) -m experiments.accelerators.check $(ARGS)

@@ -72,4 +72,4 @@ if __name__ == "__main__":
     output.print_row("test", "standard errors", header=True)
     for name, score in found.items():
         output.print_row(name, f"{score:+.1f}")
-    raise SystemExit(max(map(abs, found.values())) > LIMIT)
+    raise SystemExit(bool(max(map(abs, found.values())) > LIMIT))

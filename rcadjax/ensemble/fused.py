@@ -30,6 +30,8 @@ from rcadjax.kernels.noise import Gaussian
 from rcadjax.kernels.random import Purpose, Stream
 from rcadjax.kernels.state import State
 
+_QUARTERED = 512  # coordinates. A GPU does not fuse the sums of much shorter quarters
+
 
 class _Ahead(NamedTuple):
     """What a step leaves for the next."""
@@ -59,8 +61,12 @@ def _num_parts(kernel: Kernel, quarters: bool = False) -> int:
     sampler, size = kernel.sampler, kernel.layout.size
     if not isinstance(sampler.noise, Gaussian) or sampler.dynamics.num_noises == 2 or size == 1:
         return 1
-    has_even_pairs = size > 3 and -size % 4 < 2
-    return 4 if quarters and has_even_pairs and kernel.layout.dtype == np.float32 else 2
+    has_even_pairs = -size % 4 < 2
+    return (
+        4
+        if quarters and size >= _QUARTERED and has_even_pairs and kernel.layout.dtype == np.float32
+        else 2
+    )
 
 
 def _split(state: State, fields: int, count: int) -> State:

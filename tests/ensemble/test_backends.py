@@ -13,7 +13,7 @@ from experiments.accelerators.programs import as_tuned
 from rcadjax.density.affine import Affine
 from rcadjax.density.bounds import Bounds
 from rcadjax.density.positions import Layout
-from rcadjax.ensemble import backends, devices, plan
+from rcadjax.ensemble import backends, devices, fused, plan
 from rcadjax.ensemble.footprint import Footprint
 from tests.helpers import normals, quadratic
 
@@ -70,6 +70,7 @@ def test_the_path_is_the_same_to_rounding(monkeypatch, x64, name, d, options):
     ("name", "d"), [("rcad_o", 7), ("rcad_o", 8), ("rcad_o", 9), ("rcad_u", 5)]
 )
 def test_float32_noise_is_the_same_in_every_loop(monkeypatch, name, d):
+    monkeypatch.setattr(fused, "_QUARTERED", 4)
     sampler = getattr(rcadjax, name)(quadratic, 0.01, fd_step=1.0)
     start = rcadjax.init(0, sampler, normals(23, d))
     for found, expected in on_each_backend(

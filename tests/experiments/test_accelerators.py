@@ -1,10 +1,16 @@
 """The parts of `make accelerators` that need no accelerator's compiler."""
 
 import math
+import subprocess
+import sys
 
+import jax
 import pytest
 
+import rcadjax
 from experiments.accelerators import check, chips, hlo, listings
+from rcadjax.kernels.langevin import Kernel
+from tests.helpers import ROOT, quadratic
 
 TEXT = """
 %gathering (a: f32[10,100], b: s32[10]) -> f32[10] {
@@ -107,6 +113,34 @@ def test_libtpu_is_not_loaded_without_its_settings_or_with_a_network(monkeypatch
         chips.describe("v5e")
 
 
-def test_the_check_of_a_real_device():
-    rows = check.main(["--d", "10", "--steps", "30", "--particles", "4000"])
-    assert [row["right"] for row in rows] == [True] * 4
+def test_the_check_of_a_real_device_passes_with_no_extras():
+    extras = "blackjax", "matplotlib", "orbax", "arviz", "loky", "cloudpickle", "psutil", "pandas"
+    script = (
+        f"import runpy, sys; sys.modules.update(dict.fromkeys({extras})); "
+        "runpy.run_module('experiments.accelerators.check', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", script, "--particles", "10000"]
+    table = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
+    assert table.count("| yes |") == len(check.checks(0)) == 17
+    assert table.count(", timed |") == 3
+
+
+@pytest.mark.filterwarnings("ignore:.*particles diverged")
+@pytest.mark.parametrize(("force", "noise"), [(-1, 1), (1, 1.05)])
+@pytest.mark.parametrize("name", check.NAMED)
+def test_the_check_fails_on_a_faulty_step(name, force, noise, monkeypatch, request):
+    """By its moments if the CPU shares the fault, and by its paths if the CPU does not."""
+    sampler = getattr(rcadjax, name)(quadratic, check.STEP_SIZE, fd_step=0.1)
+    sound, move = check.path(sampler, check.STEPS, jax.devices()[0]), Kernel.move
+
+    def faulty(self, state, flux, normals):
+        flux = flux._replace(value=force * flux.value)
+        return move(self, state, flux, tuple(noise * one for one in normals))
+
+    monkeypatch.setattr(Kernel, "move", faulty)
+    request.addfinalizer(jax.clear_caches)
+    jax.clear_caches()
+    assert not check.main(["--only", name])
+    assert (
+        not abs(check.path(sampler, check.STEPS, jax.devices()[0]) - sound).max() < check.MOST_APART
+    )

@@ -13,7 +13,7 @@ from tests.posterior import missed_mass
 from tests.posterior.search.test_symmetry import pairs
 
 SEEDS = [pytest.param(i, marks=pytest.mark.study if i else pytest.mark.slow) for i in range(10)]
-OVER_BUDGET = {("shrunk", 4), ("funnel-in-a-box", 4), ("funnel-in-a-box", 9)}
+OVER_BUDGET = {("funnel-in-a-box", 2)}
 
 
 @functools.cache
