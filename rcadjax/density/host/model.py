@@ -1,12 +1,11 @@
 """A model that JAX cannot trace, called back from inside the compiled loop."""
 
 import dataclasses
-import functools
 import os
 import pathlib
 import weakref
 from collections.abc import Callable
-from typing import Any, ClassVar, NoReturn, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +24,7 @@ from rcadjax.base import (
 )
 from rcadjax.density.affine import Affine
 from rcadjax.density.device import relative
+from rcadjax.density.host.callback import Call, check_callbacks_run, without_derivative
 from rcadjax.density.host.calls import Answer, Model, Request, invalid, join
 from rcadjax.density.host.channel import Channel
 from rcadjax.density.host.evaluators import Evaluator, OnExecutor
@@ -34,27 +34,6 @@ from rcadjax.density.positions import Layout, as_position
 # The most coordinates handed to the model at once: 128 MB of points.
 _BATCH_ELEMENTS = 2**24
 Method = Callable[..., np.ndarray]
-
-
-def _to_words(array: Array) -> Array:
-    """Floats cross the callback as bits, since JAX may round float64 on the callback's thread."""
-    bits = jax.lax.bitcast_convert_type(array, jnp.uint32)
-    return bits if array.dtype.itemsize == 8 else bits[..., None]
-
-
-def _from_words(words: Any, dtype: np.dtype) -> np.ndarray:
-    return np.ascontiguousarray(words).view(dtype)[..., 0].astype(np.float64)
-
-
-def check_callbacks_run() -> None:
-    """JAX would find this out only at the first callback, which may come late in a run."""
-    try:
-        jax.local_devices(backend="cpu")
-    except RuntimeError as error:
-        raise RuntimeError(
-            "JAX calls a host model through its CPU back end, which JAX_PLATFORMS leaves out. Add "
-            "it after the accelerator, as in JAX_PLATFORMS=cuda,cpu, or unset that variable."
-        ) from error
 
 
 @node
@@ -134,7 +113,7 @@ class HostDensity:
         return values if frame is None else relative(values, frame.offset, log_jacobian)
 
     def value(self, layout: Layout, frame: Affine | None, z: Array) -> Array:
-        return self._call_back(HostDensity._values, layout, 1, frame, z)[0]
+        return self._call_back(_values, layout, 1, frame, z)[0]
 
     def _values(self, layout: Layout, frame: Affine | None, base: np.ndarray) -> np.ndarray:
         values = self.evaluate(layout, frame, base)
@@ -153,7 +132,7 @@ class HostDensity:
         """As `DeviceDensity.differences`, in one callback and subtracted in float64."""
         offsets = ahead[:, None] if behind is None else jnp.stack([ahead, behind], axis=1)
         size = len(lines) + 1
-        results = self._call_back(HostDensity._subtract, layout, size, frame, z, lines, offsets)
+        results = self._call_back(_subtract, layout, size, frame, z, lines, offsets)
         return results[:-1], results[-1]
 
     def _subtract(
@@ -198,70 +177,17 @@ class HostDensity:
         leaves, structure = jax.tree.flatten(frame)
         arrays = (*(jnp.asarray(leaf, dtype) for leaf in leaves), *operands)
         shapes = tuple(array.shape for array in arrays)
-        call = _Call(self.channel, method, layout, structure, shapes, dtype, size)
-        result = _without_derivative(call, *arrays)
+        call = Call(self.channel, method, layout, structure, shapes, dtype, size)
+        result = without_derivative(call, *arrays)
         return jax.block_until_ready(result) if is_eager() else result
 
 
-@dataclasses.dataclass(frozen=True)
-class _Call:
-    """The host's end of one callback. Equal calls are equal, so a program around one is reused."""
-
-    channel: Channel
-    method: Method
-    layout: Layout
-    frame_structure: Any
-    shapes: tuple[tuple[int, ...], ...]  # for one particle: the frame's leaves, then the operands
-    dtype: np.dtype
-    size: int
-
-    def __call__(self, *encoded: Any) -> np.ndarray:
-        arrays = [
-            _from_words(a, self.dtype) if a.dtype == np.uint32 else np.asarray(a) for a in encoded
-        ]
-        first, pairs = self.frame_structure.num_leaves, list(zip(arrays, self.shapes, strict=True))
-        frames = np.broadcast_shapes(*(a.shape[: a.ndim - len(s)] for a, s in pairs[:first]))
-        if (counts := np.flatnonzero(np.array(frames) > 1)).size:  # vmap gave each set its own
-            axis = int(counts[0])
-            sets = (
-                [np.take(a, [min(i, a.shape[axis] - 1)], axis) for a in encoded]
-                for i in range(frames[axis])
-            )
-            return np.concatenate([self(*one) for one in sets], axis)
-        frame = self.frame_structure.unflatten([a.reshape(shape) for a, shape in pairs[:first]])
-        batch = np.broadcast_shapes(*(a.shape[: arrays[first].ndim - 1] for a in arrays[first:]))
-        z, *rest = (np.broadcast_to(a, batch + s).reshape(-1, *s) for a, s in pairs[first:])
-
-        def work() -> np.ndarray:
-            base = z if frame is None else frame.stretch(z)
-            return self.method(HostDensity(self.channel), self.layout, frame, base, *rest)
-
-        results = self.channel.answer(work)
-        if results is None:
-            results = np.full((len(z), self.size), np.nan)
-        with np.errstate(over="ignore"):
-            words = results.astype(self.dtype).view(np.uint32)
-        return words.reshape(*batch, self.size, self.dtype.itemsize // 4)
+def _values(channel: Channel, *arguments: Any) -> np.ndarray:
+    return HostDensity(channel)._values(*arguments)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _without_derivative(call: _Call, *arrays: Array) -> Array:
-    words = call.dtype.itemsize // 4
-    bits = jax.pure_callback(
-        call,
-        jax.ShapeDtypeStruct((call.size, words), jnp.uint32),
-        *(_to_words(array) if array.dtype == call.dtype else array for array in arrays),
-        vmap_method="expand_dims",
-    )
-    return jax.lax.bitcast_convert_type(bits if words == 2 else bits[:, 0], call.dtype)
-
-
-@_without_derivative.defjvp
-def _refuse(*_: Any) -> NoReturn:
-    raise TypeError(
-        "A host model has no derivative, and nor has a run on one. Write the model in JAX, or take "
-        "a finite difference between two runs with the same `rng_key`."
-    )
+def _subtract(channel: Channel, *arguments: Any) -> np.ndarray:
+    return HostDensity(channel)._subtract(*arguments)
 
 
 def host(
