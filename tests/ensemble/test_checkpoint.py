@@ -15,6 +15,8 @@ import rcadjax
 from rcadjax.ensemble import checkpoint as estimates
 from rcadjax.ensemble import devices
 from rcadjax.ensemble import job as streaming
+from rcadjax.kernels.normals import flip
+from rcadjax.kernels.random import StoredStream, Stream
 from rcadjax.storage import checkpoint, recognition
 from tests.data import models
 from tests.helpers import ROOT, contents, finish, finish_all, free_address, start_python
@@ -231,6 +233,28 @@ def test_inside_jit_it_says_why_it_cannot_save(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.fixture
+def earlier_noise(monkeypatch):
+    """Two words for each pair of normals, so that a stored run can reach the answer that it had."""
+
+    def pairs(stream, purpose, count, dtype):
+        radial, angular = Stream(*stream).words(purpose, count)
+        radius = jnp.sqrt(-2 * jnp.log((radial.astype(dtype) + 0.5) * 2.0**-32))
+        angle = ((angular % 2**30).astype(dtype) + 0.5) * (np.pi * 2.0**-31)
+        return flip(radius * jnp.sin(angle), angular), flip(radius * jnp.cos(angle), angular << 1)
+
+    def block(stream, purpose, count, dtype, particles_last):
+        both = jnp.stack(pairs(stream, purpose, count, dtype), 1)
+        return jnp.moveaxis(both, 0, -1) if particles_last else both
+
+    monkeypatch.setattr(Stream, "normal_pairs", pairs)
+    monkeypatch.setattr(StoredStream, "normal_block", block)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.usefixtures("earlier_noise")
 def test_a_stored_folder_goes_on(calls, tmp_path):
     """It was stopped at call 8, in the middle of its second batch."""
     shutil.copytree(ROOT / "tests/data/estimate-v2", tmp_path / "run")
@@ -239,6 +263,7 @@ def test_a_stored_folder_goes_on(calls, tmp_path):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3), found, go())
 
 
+@pytest.mark.usefixtures("earlier_noise")
 @pytest.mark.parametrize("state", ["finished", "stopped"])
 def test_a_folder_of_47483be_knows_its_host_model_and_keeps_its_sums(state, tmp_path, monkeypatch):
     def estimate(logdensity):

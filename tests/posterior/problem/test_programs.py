@@ -54,7 +54,7 @@ def test_a_crash_in_the_search_for_modes_does_not_end_the_run(tmp_path):
 def test_beside_a_tpu_sample_keeps_its_float64_on_the_cpu(monkeypatch):
     theirs, ours = set(), set()
     model = rcadjax.host(lambda x: theirs.add(jax.config.jax_default_device) or -x * x, True)
-    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr("rcadjax.ensemble.devices.platform", lambda _: "tpu")
     monkeypatch.setattr(
         "rcadjax.posterior.forecast.show", lambda *_: ours.add(jax.config.jax_default_device)
     )
