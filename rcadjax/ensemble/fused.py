@@ -61,12 +61,8 @@ def _num_parts(kernel: Kernel, quarters: bool = False) -> int:
     sampler, size = kernel.sampler, kernel.layout.size
     if not isinstance(sampler.noise, Gaussian) or sampler.dynamics.num_noises == 2 or size == 1:
         return 1
-    has_even_pairs = -size % 4 < 2
-    return (
-        4
-        if quarters and size >= _QUARTERED and has_even_pairs and kernel.layout.dtype == np.float32
-        else 2
-    )
+    quarters &= size >= _QUARTERED and kernel.layout.dtype == np.float32
+    return 4 if quarters and -size % 4 < 2 else 2  # for an even number of pairs
 
 
 def _split(state: State, fields: int, count: int) -> State:

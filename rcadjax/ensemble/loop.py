@@ -27,7 +27,8 @@ from rcadjax.kernels.state import PARTICLE_AXES, Fault, Health, State, has_diver
 
 # Every particle is evaluated, to see if it was thrown, after so many steps or else a whole sweep.
 _BETWEEN_REVIEWS = 256
-_STAGED = 4096  # coordinates in a block, below which more kernels cost more than they save
+# Coordinates in a block, below which the kernels that store its noise cost more than they save.
+_STORED, _STAGED = 32, 4096
 
 
 def over_particles(function: Callable[..., State], state: State, *rows: PyTree) -> State:
@@ -39,7 +40,7 @@ def over_particles(function: Callable[..., State], state: State, *rows: PyTree) 
 
 def draw_block(kernel: Kernel, keys: Array, step: Array, backend: Backend) -> PyTree:
     """This step's noise for a whole block, particles first."""
-    if backend.fuses:
+    if backend.fuses or len(keys) * kernel.layout.size < _STORED:
         return kernel.draw(Stream(keys, step))
     # The longer axis goes last, where the vector unit works.
     particles_last = kernel.layout.size < min(len(keys), 200)
