@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rcadjax import loops
-from rcadjax.base import AnyArray, Array, Scalar, T, is_eager, node, static
+from rcadjax.base import AnyArray, Array, PyTree, Scalar, T, is_eager, node, static
 from rcadjax.density.positions import Layout
 from rcadjax.ensemble.blocks import Block
 from rcadjax.ensemble.loop import draw_block, over_particles, without_step
@@ -94,7 +94,7 @@ class Moved(NamedTuple):
     bridged: AnyArray  # steps
 
 
-def _step(kernel: Kernel, bridges: bool, state: State, key: Array, drawn: Array) -> State:
+def _step(kernel: Kernel, bridges: bool, state: State, key: Array, drawn: PyTree) -> State:
     """A bridge over NaN takes the force of N(0, I), keeps the memory, and leaves no level."""
     flux = kernel.flux(state, key)
     if bridges:
@@ -124,13 +124,15 @@ class _Sweeps:
         advance = functools.partial(_step, kernel, setup.bridges)
         count = self.sweeps * setup.steps_per_sweep * self.refinement
 
-        def draw(number: Array) -> Array:
+        def draw(number: Array) -> PyTree:
             return draw_block(kernel, keys, number, block.backend)
 
         def step(_: Array, now: Moved) -> Moved:
-            first = now.state.step * self.draws
-            drawn = loops.repeat(self.draws, lambda i, total: total + draw(first + i), silence)
-            drawn = drawn * jax.lax.rsqrt(self.draws.astype(dtype)).astype(drawn.dtype)
+            first, scale = now.state.step * self.draws, jax.lax.rsqrt(self.draws.astype(dtype))
+            drawn = loops.repeat(
+                self.draws, lambda i, total: jax.tree.map(jnp.add, total, draw(first + i)), silence
+            )
+            drawn = jax.tree.map(lambda total: total * scale, drawn)
             sums = now.means + setup.at_step(kernel, now.state, jax.vmap(kernel.unpack)(drawn)[0])
             state = over_particles(advance, now.state, keys, drawn)
             bridged = jnp.isnan(state.level) & setup.bridges

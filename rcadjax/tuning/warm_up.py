@@ -196,7 +196,8 @@ def update(state: WarmUp, new: Particles, max_steps: Array, on_host: AnyArray) -
     calm = jnp.where(is_calm & is_steady, state.calm_rounds + 1, state.calm_rounds // 2)
     steady = jnp.where(is_steady, state.steady_rounds + 1, 0)
     # Calm rounds are averaged, each as one of so many. Others all but replace what went before.
-    now = scale.widened(now, mismatch / (1 + calm).astype(dtype))
+    # Once steady, whole changes of the widths would undo those of a low rank, and swing for ever.
+    now = scale.widened(now, mismatch / (1 + jnp.maximum(calm, steady > 2)).astype(dtype))
     now, widened = scale.decorrelated(now, 1 / (d / (2 * count) + calm.astype(dtype)))
 
     temperature = jnp.maximum((now.z * now.gradient).mean(), 1)

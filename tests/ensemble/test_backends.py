@@ -117,6 +117,14 @@ def test_the_path_under_the_settings_of_tune_is_the_same(monkeypatch, x64, d, de
         assert not indexed_on_a_tpu(as_tuned("rcad_u", bent, d, dense, np.float32), d)
 
 
+@pytest.mark.slow
+def test_tune_and_average_on_a_gpus_loop(monkeypatch):
+    monkeypatch.setattr(devices, "platform", lambda _: "gpu")
+    tuned = rcadjax.tune(0, quadratic, normals(256, 6), tolerance=0.03)
+    found = rcadjax.average(1, tuned, lambda x: (x * x).mean())
+    assert tuned.converged and found.converged and abs(found.mean - 1) < 4 * found.error
+
+
 OPTIONS = {
     "plain": {},
     "binary, cyclic": {"noise": "binary", "coordinates": "cyclic"},

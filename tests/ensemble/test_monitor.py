@@ -206,8 +206,8 @@ def regression(truth):
 
 @pytest.mark.slow
 def test_the_difference_follows_the_narrowest_float():
-    sampler = rcadjax.rcad_o(regression([0.5, -0.3]), 1e-5)
-    x = evolve(sampler, np.tile([0.5, -0.3], (4000, 1)), 500).position
+    sampler = rcadjax.rcad_o(regression([0.4, -0.2]), 1e-5)
+    x = evolve(sampler, np.tile([0.4, -0.2], (4000, 1)), 500).position
     assert z_score((x - x.mean(0)) ** 2, np.diag(np.linalg.inv(ROWS.T @ ROWS))).max() < 4
     with pytest.raises(ValueError, match="lost to rounding.*wider float"):
         evolve(rcadjax.rcad_o(regression([20, -10]), 1e-5), np.tile([20.0, -10], (100, 1)), 500)
