@@ -197,7 +197,9 @@ def update(state: WarmUp, new: Particles, max_steps: Array, on_host: AnyArray) -
     steady = jnp.where(is_steady, state.steady_rounds + 1, 0)
     # Calm rounds are averaged, each as one of so many. Others all but replace what went before.
     # Once steady, whole changes of the widths would undo those of a low rank, and swing for ever.
-    now = scale.widened(now, mismatch / (1 + jnp.maximum(calm, steady > 2)).astype(dtype))
+    now = scale.widened(
+        now, mismatch / (1 + jnp.maximum(calm, jnp.minimum(steady // 3, 1))).astype(dtype)
+    )
     now, widened = scale.decorrelated(now, 1 / (d / (2 * count) + calm.astype(dtype)))
 
     temperature = jnp.maximum((now.z * now.gradient).mean(), 1)
