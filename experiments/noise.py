@@ -45,7 +45,7 @@ def scores(steps: int, spoil: Callable[[Array], Array] = lambda x: x) -> dict[st
     @jax.jit
     def draw(step: Array) -> Array:
         stream = StagedStream(keys, step)
-        return spoil(stream.normal_block(Purpose.NOISE, PAIRS, np.dtype(np.float32), False))
+        return spoil(stream.normal_pairs(Purpose.NOISE, PAIRS, np.dtype(np.float32)))
 
     @jax.jit
     def of_particles(x: Array, before: Array) -> dict[str, Array]:

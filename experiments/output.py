@@ -7,10 +7,12 @@ import json
 import pathlib
 import shutil
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.figure import Figure
+
+if TYPE_CHECKING:  # the device check prints its table where there is no Matplotlib
+    from matplotlib.figure import Figure
 
 Row = dict[str, Any]
 COLOURS = {"rcd": "#d55e00", "rcad": "#0072b2", "svrg": "#009e73", "lmc": "#555555"}
@@ -63,7 +65,7 @@ def kept(folder: pathlib.Path, settings: Row, compute: Callable[[], Row]) -> Row
     return json.loads(path.read_text())
 
 
-def save(folder: pathlib.Path, name: str, rows: list[Row], figure: Figure | None = None) -> None:
+def save(folder: pathlib.Path, name: str, rows: list[Row], figure: "Figure | None" = None) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / f"{name}.csv").open("w", newline="") as file:
         columns = list(dict.fromkeys(key for row in rows for key in row))

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import rcadjax
+from experiments import output
 from experiments.accelerators import speed
 from rcadjax.ensemble import checkpoint
 from rcadjax.ensemble.job import Job, Progress
@@ -170,14 +171,12 @@ def main(arguments: list[str] | None = None) -> bool:
     parser.add_argument("--only", nargs="+", choices=checks(0), help="these rows, and no timing")
     options, started, is_right = parser.parse_args(arguments), time.perf_counter(), True
     print(f"JAX {jax.__version__} on {jax.device_count()} x {jax.devices()[0].device_kind}.")
-    print(
-        f"Timed on one: {options.particles:,} particles, d = {options.d}, {options.steps} steps.\n"
-    )
+    print(f"Timed on one: {options.particles:,} particles, d = {options.d}, {options.steps} steps.")
     columns = ["check", "standard errors from exact", "distance from the CPU's path", "right"]
     columns += ["billion updates a second", "x SGLD", "share of copy bandwidth"]
-    print(f"| {' | '.join(columns)} |\n{'| --- ' * len(columns)}|")
+    output.print_row(*columns, header=True)
     for row in _rows(options):
-        print(f"| {' | '.join(row)} |", flush=True)
+        output.print_row(*row)
         is_right &= not row[3].startswith("NO")
     print(f"\nThis took {time.perf_counter() - started:.0f} s.")
     return is_right

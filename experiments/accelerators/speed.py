@@ -1,7 +1,6 @@
 """The loop's speed on one device, beside SGLD in plain JAX and beside a copy of the particles."""
 
 import functools
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax
 from jax import lax
 
 import rcadjax
+from experiments import timing
 
 # The least that an update moves: x, and v if there is one, read and written, and the memory read.
 _BYTES = {"rcad_o": 12, "rcad_u": 20}
@@ -19,13 +19,8 @@ def _logdensity(x: Any) -> Any:
 
 
 def _seconds(work: Callable[[], Any]) -> float:
-    """The quicker of two calls, after one that compiles."""
-    times = []
-    for _ in range(3):
-        started = time.perf_counter()
-        jax.block_until_ready(work())
-        times.append(time.perf_counter() - started)
-    return min(times[1:])
+    """One loop at a time, since a device may not hold all their particles."""
+    return timing.race({"work": work}, 2)[0]["work"]
 
 
 def race(particles: int, d: int, steps: int) -> Iterator[tuple[str, float, float, float]]:

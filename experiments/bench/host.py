@@ -8,8 +8,8 @@ import numpy as np
 
 import rcadjax
 from experiments.bench.contenders import Loop
-from experiments.bench.throughput import race
 from experiments.output import Row
+from experiments.timing import race
 
 
 def host_overhead(particles: int, steps: int, rounds: int) -> list[Row]:

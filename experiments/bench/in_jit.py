@@ -11,8 +11,8 @@ import rcadjax
 from experiments import output
 from experiments.bench import contenders
 from experiments.bench.contenders import Case
-from experiments.bench.throughput import race
 from experiments.output import Row
+from experiments.timing import race
 
 
 def _plain(case: Case, steps: int, rounds: int) -> float:

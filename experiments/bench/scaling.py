@@ -10,8 +10,8 @@ import rcadjax
 from experiments import million, output
 from experiments.bench import contenders
 from experiments.bench.contenders import Case
-from experiments.bench.throughput import race
 from experiments.output import Row
+from experiments.timing import race
 
 
 def _draw(key: Any) -> Any:

@@ -1,7 +1,5 @@
 """Coordinate updates a second."""
 
-import statistics
-import time
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +9,7 @@ from experiments import output
 from experiments.bench import contenders
 from experiments.bench.contenders import Case, Loop
 from experiments.output import Row
+from experiments.timing import race
 
 _CURVES = {
     "gaussian": ("rcadjax", output.colour("rcad"), "o-"),
@@ -20,19 +19,6 @@ _CURVES = {
     "textbook": ("textbook JAX", output.colour("svrg"), "^-"),
     "numpy": ("NumPy", "#888888", "v-"),
 }
-
-
-def race(loops: dict[str, Loop], rounds: int) -> tuple[dict[str, float], dict[str, float]]:
-    """The median seconds of each loop, and how much longer its first call took."""
-    times: dict[str, list[float]] = {name: [] for name in loops}
-    for _ in range(rounds + 1):
-        time.sleep(0.2)  # NumPy comes last, and its threads go on spinning for a while
-        for name, loop in loops.items():
-            started = time.perf_counter()
-            loop()
-            times[name].append(time.perf_counter() - started)
-    medians = {name: statistics.median(found[1:]) for name, found in times.items()}
-    return medians, {name: max(0, times[name][0] - medians[name]) for name in times}
 
 
 def measure(case: Case, steps: int, rounds: int) -> Row:

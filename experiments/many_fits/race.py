@@ -6,9 +6,9 @@ import time
 import numpy as np
 
 from experiments import output
-from experiments.bench.throughput import race as in_turns
 from experiments.many_fits import contenders, model
 from experiments.output import Row
+from experiments.timing import race as in_turns
 
 _PILOTS = 5
 _SLOWEST = "a loop over sample"  # it gets only a quarter of the data sets

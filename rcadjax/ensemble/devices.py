@@ -40,6 +40,14 @@ def _callers_mesh(arrays: PyTree) -> AnyMesh | None:
     return None
 
 
+def _placed_on(arrays: PyTree) -> list[Any]:
+    """The devices of the first of these that the user has committed to any."""
+    for leaf in jax.tree.leaves(arrays) if is_eager() else ():
+        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
+            return sorted(leaf.sharding.device_set, key=lambda device: device.id)
+    return []
+
+
 def choose_mesh(
     devices: Sequence[Any] | None, calls_back: bool, positions: PyTree = None
 ) -> AnyMesh | None:
@@ -66,10 +74,7 @@ def choose_mesh(
         return None
     if theirs is not None or not is_eager():
         return theirs
-    devices = jax.devices(_local_device(None).platform)
-    for leaf in jax.tree.leaves(positions):
-        if isinstance(leaf, jax.Array) and leaf.committed:  # the user has placed it already
-            devices = sorted(leaf.sharding.device_set, key=lambda device: device.id)
+    devices = _placed_on(positions) or jax.devices(_local_device(None).platform)
     return mesh_of(devices) if len(devices) > 1 else None
 
 
@@ -86,11 +91,8 @@ def outside_any_mesh(function: Function) -> Function:
 
 def _beside(arrays: PyTree) -> contextlib.AbstractContextManager[Any]:
     """Plan for the device that these were placed on, and make further arrays there."""
-    for leaf in jax.tree.leaves(arrays):
-        is_placed = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
-        if is_placed and is_eager() and len(leaf.devices()) == 1:
-            return jax.default_device(*leaf.devices())
-    return contextlib.nullcontext()
+    placed = _placed_on(arrays)
+    return jax.default_device(*placed) if len(placed) == 1 else contextlib.nullcontext()
 
 
 def following(name: str) -> Callable[[Function], Function]:
@@ -158,9 +160,8 @@ def share(tree: PyTree, mesh: AnyMesh | None, rows: PyTree) -> PyTree:
     leaves = jax.tree.leaves(tree)
     if not any(getattr(leaf, "committed", getattr(leaf, "size", 1) > _SMALL) for leaf in leaves):
         return tree
-    placed = [leaf for leaf in jax.tree.leaves(rows) if getattr(leaf, "committed", False)]
-    alone = placed and len(placed[0].devices()) == 1
-    return jax.device_put(tree, *placed[0].devices()) if alone else jax.device_put(tree)
+    placed = _placed_on(rows)
+    return jax.device_put(tree, *placed) if len(placed) == 1 else jax.device_put(tree)
 
 
 def num_devices(mesh: AnyMesh | None) -> int:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rcadjax.base import Array, PyTree
-from rcadjax.kernels.random import Purpose, StoredStream, Stream, unpack_signs
+from rcadjax.kernels.random import Purpose, Stream, unpack_signs
 
 
 @jax.tree_util.register_static
@@ -20,10 +20,7 @@ class Gaussian:
     def draw(
         self, stream: Stream, count: int, size: int, dtype: np.dtype, particles_last: bool
     ) -> PyTree:
-        pairs = -(-count * size // 2)
-        if isinstance(stream, StoredStream):
-            return stream.normal_block(Purpose.NOISE, pairs, dtype, particles_last)
-        return stream.normal_pairs(Purpose.NOISE, pairs, dtype)
+        return stream.normal_pairs(Purpose.NOISE, -(-count * size // 2), dtype, particles_last)
 
     def unpack(self, drawn: PyTree, count: int, size: int, dtype: np.dtype) -> tuple[Array, ...]:
         return tuple(drawn) if count == 2 else (jnp.concatenate(drawn)[:size],)

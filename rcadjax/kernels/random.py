@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from rcadjax import loops
-from rcadjax.base import AnyArray, Array, Key
+from rcadjax.base import AnyArray, Array, Key, PyTree
 from rcadjax.kernels import normals
 
 _ROUNDS = 20
@@ -109,18 +109,21 @@ class Stream(NamedTuple):
     def encrypt(self, key: Words, counter: Words) -> Words:
         return threefry(key, counter)
 
-    def normal_pairs(self, purpose: int, count: int, dtype: np.dtype) -> Words:
-        """Two arrays of shape (..., count).
+    def normal_pairs(
+        self, purpose: int, count: int, dtype: np.dtype, particles_last: bool = False
+    ) -> PyTree:
+        """Two arrays, shaped as `words` are.
 
         In float32 a pair takes one word: the left ones for half of the pairs, and then the right.
         Here each pair makes both and drops one, so that it can be made where it is used.
         """
         if dtype == np.float64:
-            low_words = self.words(purpose + Purpose.LOW_BITS, count)
-            return normals.float64_pair(self.words(purpose, count), low_words)
+            low_words = self.words(purpose + Purpose.LOW_BITS, count, particles_last)
+            return normals.float64_pair(self.words(purpose, count, particles_last), low_words)
         places, half = lax.iota(jnp.uint32, count), np.uint32(-(-count // 2))
-        left, right = self._words_at(purpose, places % half, False)
-        is_left = lax.broadcasted_iota(jnp.uint32, left.shape, left.ndim - 1) < half
+        left, right = self._words_at(purpose, places % half, particles_last)
+        axis = 0 if particles_last else left.ndim - 1
+        is_left = lax.broadcasted_iota(jnp.uint32, left.shape, axis) < half
         return normals.float32_pair(jnp.where(is_left, left, right))
 
     def normal_quarters(self, purpose: int, count: int) -> tuple[Array, ...]:
@@ -161,10 +164,10 @@ class StoredStream(Stream):
             packed = loops.unfused(functools.partial(stage, packed, start, stop), self.step)
         return unpack(packed)
 
-    def normal_block(
-        self, purpose: int, count: int, dtype: np.dtype, particles_last: bool
+    def normal_pairs(
+        self, purpose: int, count: int, dtype: np.dtype, particles_last: bool = False
     ) -> Array:
-        """`normal_pairs` in one array, of shape (particles, 2, count) or (2, count, particles)."""
+        """In one array, of shape (particles, 2, count) or (2, count, particles)."""
         axis = 0 if particles_last else 1
 
         def twice(array: Array) -> Array:
@@ -177,13 +180,8 @@ class StoredStream(Stream):
             return jnp.where(is_first, twice(first), twice(second))
 
         if dtype == np.float64:
-
-            def made() -> Array:
-                uses = purpose, purpose + Purpose.LOW_BITS
-                words = (self.words(use, count, particles_last) for use in uses)
-                return lax.complex(*normals.float64_pair(*words))
-
-            pairs = loops.unfused(made, self.step)
+            plain = functools.partial(super().normal_pairs, purpose, count, dtype, particles_last)
+            pairs = loops.unfused(lambda: lax.complex(*plain()), self.step)
             return stacked(pairs.real, pairs.imag)
         half = -(-count // 2)
         both = loops.unfused(lambda: stacked(*self.words(purpose, half, particles_last)), self.step)

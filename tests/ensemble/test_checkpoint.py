@@ -237,7 +237,7 @@ def test_inside_jit_it_says_why_it_cannot_save(tmp_path):
 def earlier_noise(monkeypatch):
     """Two words for each pair of normals, so that a stored run can reach the answer that it had."""
 
-    def pairs(stream, purpose, count, dtype):
+    def pairs(stream, purpose, count, dtype, particles_last=False):
         radial, angular = Stream(*stream).words(purpose, count)
         radius = jnp.sqrt(-2 * jnp.log((radial.astype(dtype) + 0.5) * 2.0**-32))
         angle = ((angular % 2**30).astype(dtype) + 0.5) * (np.pi * 2.0**-31)
@@ -248,7 +248,7 @@ def earlier_noise(monkeypatch):
         return jnp.moveaxis(both, 0, -1) if particles_last else both
 
     monkeypatch.setattr(Stream, "normal_pairs", pairs)
-    monkeypatch.setattr(StoredStream, "normal_block", block)
+    monkeypatch.setattr(StoredStream, "normal_pairs", block)
     jax.clear_caches()
     yield
     jax.clear_caches()

@@ -138,7 +138,7 @@ def test_every_way_to_draw_gives_the_same(x64, dtype, kind, particles_last, coun
     keys, step = jax.random.bits(jax.random.key(0), (50, 2), np.uint32), jnp.int32(7)
     plain, stored, order = Stream(keys, step), kind(keys, step), (2, 0, 1)
     expected = np.stack(plain.normal_pairs(0, count, np.dtype(dtype)), 1)
-    found = jax.jit(lambda: stored.normal_block(0, count, np.dtype(dtype), particles_last))()
+    found = jax.jit(lambda: stored.normal_pairs(0, count, np.dtype(dtype), particles_last))()
     found = found.transpose(order) if particles_last else found
     np.testing.assert_allclose(found, expected, atol=50 * np.finfo(dtype).eps)
     np.testing.assert_array_equal(stored.words(0, count), plain.words(0, count))

@@ -115,11 +115,6 @@ class HostDensity:
     def value(self, layout: Layout, frame: Affine | None, z: Array) -> Array:
         return self._call_back(_values, layout, 1, frame, z)[0]
 
-    def _values(self, layout: Layout, frame: Affine | None, base: np.ndarray) -> np.ndarray:
-        values = self.evaluate(layout, frame, base)
-        self.channel.audit()  # inside a caller's jit there is no other moment
-        return values[:, None]
-
     def differences(
         self,
         layout: Layout,
@@ -135,44 +130,10 @@ class HostDensity:
         results = self._call_back(_subtract, layout, size, frame, z, lines, offsets)
         return results[:-1], results[-1]
 
-    def _subtract(
-        self,
-        layout: Layout,
-        frame: Affine | None,
-        base: np.ndarray,
-        lines: np.ndarray,
-        offsets: np.ndarray,
-    ) -> np.ndarray:
-        """For each particle, a change along every line and then one value."""
-        (count, dimension), (_, num_lines, sides) = base.shape, offsets.shape
-        results = np.empty((count, num_lines + 1))
-        group = max(1, _BATCH_ELEMENTS // (2 * num_lines * dimension))
-        for start in range(0, count, group):
-            rows = slice(start, start + group)
-            if lines.ndim == 3:
-                directions = lines[rows] if frame is None else frame.stretch(lines[rows])
-            elif frame is None:
-                directions = lines[rows, :, None] == np.arange(dimension)
-            else:
-                directions = frame.axis(lines[rows])
-            shifts = offsets[rows, :, :, None] * directions[:, :, None, :]
-            points = base[rows, None] + shifts.reshape(len(shifts), -1, dimension)
-            if sides == 1:
-                points = np.concatenate([points, base[rows, None]], axis=1)
-            values = self.evaluate(layout, frame, points.reshape(-1, dimension))
-            values = values.reshape(len(points), -1)
-            with np.errstate(invalid="ignore"):
-                if sides == 1:
-                    results[rows, :-1] = values[:, :-1] - values[:, -1:]
-                else:
-                    results[rows, :-1] = values[:, 0::2] - values[:, 1::2]
-            results[rows, -1] = np.maximum(values[:, 0], values[:, -1 if sides == 1 else 1])
-        return results
-
     def _call_back(
         self, method: Method, layout: Layout, size: int, frame: Affine | None, *operands: Array
     ) -> Array:
-        """Call method(layout, frame, stretched z, ...) once for all that vmap gathers."""
+        """Call method(channel, layout, frame, stretched z, ...) once for all that vmap gathers."""
         dtype = operands[0].dtype
         leaves, structure = jax.tree.flatten(frame)
         arrays = (*(jnp.asarray(leaf, dtype) for leaf in leaves), *operands)
@@ -182,12 +143,45 @@ class HostDensity:
         return jax.block_until_ready(result) if is_eager() else result
 
 
-def _values(channel: Channel, *arguments: Any) -> np.ndarray:
-    return HostDensity(channel)._values(*arguments)
+def _values(channel: Channel, layout: Layout, frame: Affine | None, base: np.ndarray) -> np.ndarray:
+    values = HostDensity(channel).evaluate(layout, frame, base)
+    channel.audit()  # inside a caller's jit there is no other moment
+    return values[:, None]
 
 
-def _subtract(channel: Channel, *arguments: Any) -> np.ndarray:
-    return HostDensity(channel)._subtract(*arguments)
+def _subtract(
+    channel: Channel,
+    layout: Layout,
+    frame: Affine | None,
+    base: np.ndarray,
+    lines: np.ndarray,
+    offsets: np.ndarray,
+) -> np.ndarray:
+    """For each particle, a change along every line and then one value."""
+    (count, dimension), (_, num_lines, sides) = base.shape, offsets.shape
+    results = np.empty((count, num_lines + 1))
+    group = max(1, _BATCH_ELEMENTS // (2 * num_lines * dimension))
+    for start in range(0, count, group):
+        rows = slice(start, start + group)
+        if lines.ndim == 3:
+            directions = lines[rows] if frame is None else frame.stretch(lines[rows])
+        elif frame is None:
+            directions = lines[rows, :, None] == np.arange(dimension)
+        else:
+            directions = frame.axis(lines[rows])
+        shifts = offsets[rows, :, :, None] * directions[:, :, None, :]
+        points = base[rows, None] + shifts.reshape(len(shifts), -1, dimension)
+        if sides == 1:
+            points = np.concatenate([points, base[rows, None]], axis=1)
+        values = HostDensity(channel).evaluate(layout, frame, points.reshape(-1, dimension))
+        values = values.reshape(len(points), -1)
+        with np.errstate(invalid="ignore"):
+            if sides == 1:
+                results[rows, :-1] = values[:, :-1] - values[:, -1:]
+            else:
+                results[rows, :-1] = values[:, 0::2] - values[:, 1::2]
+        results[rows, -1] = np.maximum(values[:, 0], values[:, -1 if sides == 1 else 1])
+    return results
 
 
 def host(
