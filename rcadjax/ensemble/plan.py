@@ -177,7 +177,7 @@ def _plan(
     arrangement = Arrangement(stacks=cost.matrix >= _UNCACHED_MATRIX, in_pieces=cost.joins)
     backend = dataclasses.replace(backend, arrangement=arrangement)
     # Inside a user's jit there are no threads of ours, and XLA shares out only large loops.
-    larger = 1 if is_eager() or mesh is not None else 8
+    larger = 1 if is_eager() or mesh is not None else 16
     block = min(max(larger * backend.block_bytes // row_bytes, fewest), larger * _CPU_BLOCK_LIMIT)
     worthwhile = mesh is None and num_particles * passes * cost.work >= _THREAD_WORTH
     threads = min(num_cores(), num_particles) if worthwhile else 1
