@@ -1,9 +1,11 @@
 """The user's own pools, and what our workers inherit from their owner."""
 
 import contextlib
+import itertools
 import multiprocessing.pool
 import os
 import textwrap
+import types
 
 import jax
 import loky
@@ -13,6 +15,8 @@ import pytest
 import schwimmbad
 
 import rcadjax
+from rcadjax.density.host.calls import Request
+from rcadjax.density.positions import Layout
 from tests.helpers import finish, normals, numpy_quadratic, start_python
 
 
@@ -101,3 +105,18 @@ def test_a_lower_limit_on_threads_is_kept(monkeypatch):
 
     with rcadjax.host(limit, workers=2) as model:
         assert [model(index) for index in range(3)] == [1, 1, 8]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seconds", "shares"), [(100.0, 16), (1e-3, 2)])
+def test_only_a_batch_that_lasts_is_dealt_out_in_many_shares(monkeypatch, seconds, shares):
+    clock = itertools.count(step=seconds)
+    monkeypatch.setattr(
+        "rcadjax.density.host.pool.time", types.SimpleNamespace(monotonic=clock.__next__)
+    )
+    with rcadjax.host(numpy_quadratic, workers=2) as model:
+        gradient(model)
+        request, ticks = Request(Layout.of(np.zeros(2)), normals(64, 2, dtype=float)), []
+        found = model.channel.evaluator(request, ticks.append)
+    np.testing.assert_allclose(found.values, list(map(numpy_quadratic, request.points)))
+    assert ticks == [64 // shares] * shares

@@ -5,6 +5,7 @@ import functools
 import pathlib
 import queue
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -20,6 +21,7 @@ from rcadjax.density.host.worker import Lost, Worker
 from rcadjax.machine import num_cores
 
 _SHARES, _BATCHES = 8, 2  # for each worker: of a plain model's points, and of a vectorized one's
+_SHORTEST_SHARE = 0.03  # seconds, since it takes a millisecond or two to hand one over
 _PARTS = 4  # into which a batch that was lost is split
 
 
@@ -35,6 +37,7 @@ class OnPool(Remote):
         super().__init__(model)
         require("loky")
         self.options, self._warned = options, False
+        self._seconds = np.inf  # for each point of the last request
         self._workers: list[Worker] = []  # shared with other forms of the model
         self._busy, self._closing = threading.Lock(), threading.Event()
 
@@ -54,8 +57,9 @@ class OnPool(Remote):
 
     def _deal_out(self, request: Request, tick: Tick) -> Answer:
         count, (workers, timeout, workdir) = len(request.points), dataclasses.astuple(self.options)
+        began, each = time.monotonic(), min(count * self._seconds / _SHORTEST_SHARE, _SHARES)
         # With a time limit, each share is one call of the model.
-        each = _BATCHES if self.model.vectorized else count if timeout else _SHARES
+        each = _BATCHES if self.model.vectorized else count if timeout else int(max(each, 1))
         shares = np.array_split(np.arange(count), min(count, each * workers))
         idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         pickled, pickling = functools.cache(self._payload), threading.Lock()
@@ -84,6 +88,7 @@ class OnPool(Remote):
             except BaseException:
                 self._stop()  # the workers are busy with what nobody wants
                 raise
+        self._seconds = (time.monotonic() - began) / count
         if losses and not request.lenient and not self._warned:
             self._warned = True
             warn(f"{losses[0]} That point counts as invalid, as will others like it.")
