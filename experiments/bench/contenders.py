@@ -23,7 +23,8 @@ class Case(NamedTuple):
 
     @property
     def step_size(self) -> float:
-        return 0.1 / self.d
+        """0.1 / d, over the mean curvature."""
+        return 0.1 / (self.d + LOGISTIC_ROWS / 4 * (self.target == "logistic"))
 
     def start(self) -> np.ndarray:
         return np.random.default_rng(0).standard_normal((self.particles, self.d), np.float32)
