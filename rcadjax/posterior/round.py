@@ -17,7 +17,7 @@ from rcadjax.posterior.moves import metropolis, odds
 from rcadjax.posterior.moves.metropolis import Proposal
 from rcadjax.posterior.proposal import fitting
 from rcadjax.posterior.proposal.labels import Labels
-from rcadjax.posterior.proposal.memory import Points
+from rcadjax.posterior.proposal.memory import Memory, Points
 from rcadjax.posterior.search import rule
 from rcadjax.posterior.search.state import UNEXPLAINED, Search, Target
 
@@ -36,7 +36,7 @@ class State(Replaceable):
     particles: Points  # with a value of -inf until each has found a valid point
     log_weights: AnyArray  # of the particles
     homes: AnyArray  # the component of each, before the last sweep
-    memory: Points
+    memory: Memory
     odds: AnyArray  # of each length of move
     window: Window
     centre: AnyArray  # by which the window and the walk centre and scale a position
@@ -71,7 +71,7 @@ def begin(search: Search, particles: Points, memory: Points, watched: int) -> St
     homes = xp.zeros(count, np.int32)
     window, first = Window.empty(count, watched, d, dtype), odds.FIRST.astype(dtype)
     units, zero = (particles.u[0], particles.u[0]), xp.zeros((), np.int32)
-    kernel = search, particles, particles.values, homes, memory, first
+    kernel = search, particles, particles.values, homes, Memory(memory, memory.values), first
     return reopened(State(*kernel, window, *units, fits=zero, stalls=zero))
 
 
@@ -119,7 +119,8 @@ def settle(
     )
     kept = ~proposal.is_far & (proposal.log_proposed < np.inf)
     new = arrays.chosen(kept, offered, Points(before.u, np.nan * before.values))
-    memory = state.memory.remembering(arrays.take(new, slice(len(state.window.sums))), capacity)
+    latest = arrays.take(Memory(new, proposal.log_proposed), slice(len(state.window.sums)))
+    memory = state.memory.remembering(latest, capacity)
     window = windows.record(state.window, sweep)
     state = state.replace(particles=after, log_weights=log_weights, homes=proposal.home)
     return state.replace(memory=memory, window=window), accepted
@@ -162,11 +163,13 @@ def surprises(state: State, count: int) -> Points:
 
 def relabelled(target: Target, state: State, labels: Labels) -> State:
     search = rule.relabelled(target, state.search, labels)
-    particles, memory = (
+    particles, known = (
         Points(search.folded(target.bounds, points.u), points.values)
-        for points in (state.particles, state.memory)
+        for points in (state.particles, state.memory.points)
     )
-    return state.replace(search=search, particles=particles, memory=memory)
+    return state.replace(
+        search=search, particles=particles, memory=state.memory.replace(points=known)
+    )
 
 
 def as_case(target: Target, state: State, x: AnyArray, walk_jump: AnyArray, age: int) -> Case:

@@ -13,7 +13,6 @@ from tests.posterior import missed_mass
 from tests.posterior.search.test_symmetry import pairs
 
 SEEDS = [pytest.param(i, marks=pytest.mark.study if i else pytest.mark.slow) for i in range(10)]
-OVER_BUDGET = {("funnel-in-a-box", 2)}
 
 
 @functools.cache
@@ -34,10 +33,8 @@ def assert_right(name, seed, **options):
 @pytest.mark.parametrize(
     "name", ["line-in-10", "shrunk", "bump", "low-skirt", "banana-in-a-box", "funnel-in-a-box"]
 )
-def test_a_costly_model(name, seed, request):
+def test_a_costly_model(name, seed):
     result = assert_right(name, seed, evaluation_time=COSTLY)
-    if (name, seed) in OVER_BUDGET:
-        request.applymarker(pytest.mark.xfail(reason="its map is slow to fit the far tail"))
     assert result.num_evaluations < 150_000
 
 

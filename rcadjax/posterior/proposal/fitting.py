@@ -14,7 +14,7 @@ from rcadjax.density import axes as linear
 from rcadjax.posterior import arrays
 from rcadjax.posterior.arrays import log_sum
 from rcadjax.posterior.proposal import newton, orientations, regression
-from rcadjax.posterior.proposal.memory import Points
+from rcadjax.posterior.proposal.memory import Memory, Points
 from rcadjax.posterior.proposal.mixture import LEAST_WIDE, UNCURVED, Component, Mixture, Survey
 from rcadjax.posterior.proposal.transport import Term
 
@@ -49,7 +49,6 @@ class _Part(NamedTuple):
     data: regression.Data  # with no columns yet
     offset: AnyArray  # that was taken from its values
     predicted: AnyArray  # those values, by its map before this fit
-    log_mass: AnyArray  # by importance sampling
 
 
 def is_close(residual: AnyArray, d: int) -> AnyArray:
@@ -78,10 +77,15 @@ def _part(points: Points, survey: Survey, k: AnyArray, num_particles: int, rows:
     offset = xp.where(drawn, values, -np.inf).max()
     worth = held.sum(dtype=values.dtype) / xp.maximum(drawn.sum(dtype=values.dtype), 1)
     data = regression.Data(None, values[kept] - offset, used, drawn[kept], worth)
-    is_proposal = ~is_particle & ~xp.isnan(values)
-    log_weights = xp.where(is_proposal, values - log_sum(survey.proposed), -np.inf)
-    log_mass = log_sum(log_weights) - xp.log(xp.maximum(is_proposal.sum(dtype=values.dtype), 1))
-    return _Part(points.u[kept], data, offset, survey.predicted[k][kept] - offset, log_mass)
+    return _Part(points.u[kept], data, offset, survey.predicted[k][kept] - offset)
+
+
+def _sampled_masses(memory: Memory, predicted: AnyArray) -> AnyArray:
+    """The log-mass of each component's part of the target, by importance sampling."""
+    xp, values, log_shares = namespace(predicted), memory.points.values, _shares(predicted)
+    known = ~xp.isnan(values)
+    log_weights = xp.where(known, values - memory.log_proposed, -np.inf)[:, None] + log_shares.T
+    return log_sum(log_weights) - xp.log(xp.maximum(known.sum(dtype=values.dtype), 1))
 
 
 def _unmixed(component: Component, theta: AnyArray) -> Component:
@@ -191,7 +195,7 @@ def _is_redundant(mixture: Mixture, points: Points, survey: Survey) -> AnyArray:
 def refit(
     mixture: Mixture,
     particles: Points,
-    memory: Points,
+    memory: Memory,
     work: Work,
     trying: AnyArray,
     hessians: Hessians | None = None,
@@ -206,7 +210,7 @@ def refit(
         hessians: in NumPy, a way to find the axes on which the target is a product.
     """
     xp, count, d = namespace(particles.u), len(particles.u), mixture.basis.dimension
-    points = arrays.joined(particles, memory)
+    points = arrays.joined(particles, memory.points)
     survey = mixture.survey(points.u)
     kept = ~_is_redundant(mixture, points, survey)
     logs = (xp.where(kept[:, None], one, arrays.LOWEST) for one in survey[2:])
@@ -215,7 +219,9 @@ def refit(
         mixture.replace(log_mass=xp.where(kept, mixture.log_mass, -np.inf)),
     )
 
-    alone = mixture.count == 1
+    # A map may put mass where it has no data yet, and must not crowd the others out.
+    sampled = _sampled_masses(memory, survey.predicted[:, count:])
+    most = xp.where(mixture.count > 1, xp.fmax(mixture.log_mass, sampled + _UNSEEN), np.inf)
 
     def one(k: AnyArray, mixture: Mixture) -> Mixture:
         def improved(old: Component) -> Component:
@@ -225,9 +231,7 @@ def refit(
                 new = _improved(old, part, work, trying)
                 if hessians and not is_close(new.residual, d):
                     new = _as_a_product(new, part, work, hessians)
-                # A map may put mass where it has no data yet, and must not crowd the others out.
-                most = xp.fmax(old.log_mass, part.log_mass + _UNSEEN)
-                new = new.replace(log_mass=xp.minimum(new.log_mass, xp.where(alone, np.inf, most)))
+                new = new.replace(log_mass=xp.minimum(new.log_mass, most[k]))
                 # With few points it fits them too well, so it is judged by the last map's errors.
                 before = regression.misfit(part.data, part.predicted)[1]
                 unproven = xp.where(part.data.worth < 0.5, before, 0)

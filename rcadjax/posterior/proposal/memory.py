@@ -1,6 +1,6 @@
 """The evaluations that the mixture is fitted to."""
 
-from rcadjax.base import AnyArray, node
+from rcadjax.base import AnyArray, Replaceable, node
 from rcadjax.posterior import arrays
 
 
@@ -9,6 +9,13 @@ class Points:
     u: AnyArray  # rows of unconstrained positions
     values: AnyArray  # the log-density of u: -inf where it is not finite, and NaN if it is unknown
 
-    def remembering(self, new: "Points", capacity: int) -> "Points":
-        """The latest come first."""
+
+@node
+class Memory(Replaceable):
+    """Proposals, the latest first."""
+
+    points: Points
+    log_proposed: AnyArray  # by the mixture that drew each, which alone can weigh it
+
+    def remembering(self, new: "Memory", capacity: int) -> "Memory":
         return arrays.take(arrays.joined(new, self), slice(capacity))

@@ -3,7 +3,7 @@ import pytest
 
 from rcadjax.posterior import arrays
 from rcadjax.posterior.proposal import fitting, newton, regression, transport
-from rcadjax.posterior.proposal.memory import Points
+from rcadjax.posterior.proposal.memory import Memory, Points
 from rcadjax.posterior.proposal.mixture import UNCURVED, Component, Mixture
 from rcadjax.posterior.proposal.transport import Basis, Term
 from tests.helpers import normals
@@ -79,18 +79,28 @@ def gaussians(*parts):
     return mixture
 
 
+def drawn(true, source, rng):
+    labels = rng.choice(len(source), 1000, p=source.shares)
+    u = source.place(rng.standard_normal((2, 1000)), labels)
+    values, own = (arrays.log_sum(one.survey(u).predicted) for one in (true, source))
+    return Memory(Points(u, values), own - source.log_total)
+
+
 def refitted(true, mixture, rounds):
     rng = np.random.default_rng(0)
-
-    def drawn(source):
-        u = source.place(
-            rng.standard_normal((2, 1000)), rng.choice(len(source), 1000, p=source.shares)
-        )
-        return Points(u, arrays.log_sum(true.survey(u).predicted))
-
     for _ in range(rounds):
-        mixture = fitting.refit(mixture, drawn(true), drawn(mixture), WORK, np.False_)
+        particles, memory = drawn(true, true, rng).points, drawn(true, mixture, rng)
+        mixture = fitting.refit(mixture, particles, memory, WORK, np.False_)
     return mixture
+
+
+def test_old_proposals_are_weighed_by_the_mixture_that_drew_them():
+    """Today's is so narrow that its own weights would put the mass at over e^100."""
+    true, old = gaussians(([0, 0], 1, 3)), gaussians(([0, 0], 1.5, 1))
+    memory, today = drawn(true, old, np.random.default_rng(0)), gaussians(([0, 0], 0.1, 1))
+    survey = today.survey(memory.points.u)
+    assert (memory.points.values - arrays.log_sum(survey.proposed[1:])).max() > 100
+    assert np.exp(fitting._sampled_masses(memory, survey.predicted)[1]) == pytest.approx(3, 0.1)
 
 
 def test_overlapping_components_come_to_predict_the_target_together():
