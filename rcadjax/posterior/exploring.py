@@ -32,7 +32,7 @@ class Exploring(Replaceable):
     search: Search | None = None
     given: Points | None = None  # the user's ensemble, or the tops that a moved seam has displaced
     ascent: Ascent | None = None  # a whole climb that is under way
-    quiet: int = 0  # climbs since a component was added
+    quiet: int = 0  # climbs since a new top was found
     fruitless: int = 0
     seam_moves: int = 0
     finished: bool = False
@@ -161,9 +161,12 @@ def new_labels(problem: Problem, search: Search) -> Labels | None:
 
 
 def _after_adding(problem: Problem, now: Exploring, search: Search) -> Exploring:
+    """The count of climbs begins again, unless this is only a better Gaussian at a known top."""
+    tops = search.mixture[-1].whitened(search.mixture.top[1:])
+    is_known = (((tops[:, :-1] - tops[:, -1:]) ** 2).sum(0) < 1).any()
     if (labels := new_labels(problem, search)) is not None:
         search = rule.relabelled(as_target(problem), search, labels)
-    return now.replace(search=search, ascent=None, quiet=0, fruitless=0)
+    return now.replace(search=search, ascent=None, quiet=now.quiet * int(is_known), fruitless=0)
 
 
 def _first_climb(problem: Problem, now: Exploring, search: Search, so_far: Ascent) -> Exploring:
@@ -198,9 +201,9 @@ def _wanted_climbs(problem: Problem, now: Exploring, search: Search) -> int:
     if components >= effort.MOST_COMPONENTS:
         return 0
     if problem.num_starts is not None:
-        return min(problem.num_starts - 1 - int(search.num_climbs), count)
+        return min(problem.num_starts - 1 - int(search.num_groups), count)
     most = max(_CLIMB_COORDINATES // problem.dimension, 4 * count) if now.quiet else np.inf
-    if search.num_climbs >= most:
+    if search.num_groups >= most:
         return 0
     is_quiet = now.quiet >= max(_FOR_EACH_COMPONENT * components, effort.least_climbs(problem))
     return 0 if is_quiet and not _is_still_finding(problem, search) else count
@@ -233,7 +236,7 @@ def _multistart(problem: Problem, now: Exploring, search: Search, count: int) ->
         given = Points(search.folded(problem.bounds, given.u), given.values)
         starts = arrays.joined(starts, probes.least_explained(target, search, given, groups))
     search = search.replace(num_probes=search.num_probes + from_prior)
-    search = multistart.run(target, search, starts, ROUNDS)
+    search = multistart.run(target, search.counting(starts), starts, ROUNDS)
     return now.replace(search=search, quiet=now.quiet + count, fruitless=0)
 
 

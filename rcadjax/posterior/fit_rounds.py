@@ -153,7 +153,8 @@ def _probe(
     u = probes.scattered(target, search, random.at(number), schedule.climbs, _PROBES)
     starts = probes.least_explained(target, search, Points(u, target.evaluate(u)), schedule.climbs)
     starts = arrays.joined(starts, rounds.surprises(state, 1))
-    return state.replace(search=multistart.run(target, search, starts, _CLIMB_ROUNDS))
+    search = multistart.run(target, search.counting(starts), starts, _CLIMB_ROUNDS)
+    return state.replace(search=search)
 
 
 def _sweep(target: Target, schedule: Schedule, random: Random, state: State, step: Array) -> State:

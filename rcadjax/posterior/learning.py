@@ -65,7 +65,7 @@ def _grown(problem: Problem, now: Learning, bar: float, probing: bool) -> tuple[
         starts = rounds.surprises(state, count)
         with problem.exploring():
             search = multistart.run(target, state.search, starts, exploring.ROUNDS // 4)
-        state = state.replace(search=state.search.replace(leads=search.leads))
+        state = state.replace(search=search)
     while added < _MOST_ADDED and fruitless < exploring.MOST_FRUITLESS:
         if (found := exploring.follow(problem, state.search, bar)) is None:
             break

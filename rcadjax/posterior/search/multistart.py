@@ -84,4 +84,4 @@ def run(target: Target, search: Search, starts: Points, rounds: int) -> Search:
         new = new.replace(u=search.folded(target.bounds, new.u), widths=widths)
     kept = slice(_REMEMBERED if is_eager() else len(search.leads.u))
     leads = arrays.take(arrays.joined(new, search.leads), kept)
-    return search.replace(leads=leads, num_climbs=search.num_climbs + count).reviewed()
+    return search.replace(leads=leads).reviewed()

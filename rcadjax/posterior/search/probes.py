@@ -65,7 +65,7 @@ def scattered(target: Target, search: Search, random: Random, groups: int, size:
     """`size` rows of each kind in turn, until there are so many `groups`."""
     mixture, (_, d) = search.mixture, search.mixture.centre.shape
     xp, cast = namespace(mixture.centre), arrays.like(mixture.centre)
-    turns = (search.num_climbs + np.arange(groups)) % NUM_KINDS
+    turns = (search.num_groups + np.arange(groups)) % NUM_KINDS
     kinds = xp.asarray(cast(_KINDS))[turns].T[..., None, None]
     normals, lots = random.normal(2, groups, size, d), random.uniform(groups, size, d + 2)
     parents = arrays.choose(mixture.log_mass[:, None] / 4, lots[:, 0, 1])

@@ -30,7 +30,7 @@ def begin(target: Target, basis: Basis, places: int) -> Search:
     xp, start = namespace(target.start), target.start[0]
     wide = probes.wide_component(target, basis, start, 0 * start)
     mixture = Mixture.of(wide, *[wide.replace(log_odds=wide.log_mass)] * places)
-    counts = xp.zeros(2, np.int32)
+    counts = xp.zeros(3, np.int32)
     return Search(mixture, Leads.blank(target.start[:0]), None, 0 * wide.log_volume, *counts)
 
 

@@ -8,6 +8,7 @@ from rcadjax.base import AnyArray, Replaceable, namespace, node
 from rcadjax.density.bounds import Bounds
 from rcadjax.posterior.arrays import LOWEST, log_sum
 from rcadjax.posterior.proposal.labels import Labels
+from rcadjax.posterior.proposal.memory import Points
 from rcadjax.posterior.proposal.mixture import Mixture
 from rcadjax.posterior.search.climb import Evaluate
 
@@ -59,7 +60,8 @@ class Search(Replaceable):
     leads: Leads  # the latest first
     labels: Labels | None  # the mixture, leads and particles keep their parts in order
     noise: AnyArray  # the sd of any noise in the log-density
-    num_climbs: AnyArray  # from probes
+    num_groups: AnyArray  # of probes. Each begins a climb, unless the mixture explains them all
+    num_climbs: AnyArray  # that they began
     num_probes: AnyArray  # from the prior or the box
 
     def folded(self, bounds: Bounds, u: AnyArray) -> AnyArray:
@@ -72,6 +74,12 @@ class Search(Replaceable):
             return values
         xp = namespace(u, values)
         return xp.where(self.labels.is_sorted(bounds.constrain(u, xp)[0]), values, -np.inf)
+
+    def counting(self, starts: Points) -> "Search":
+        """`starts` has a row for each group of probes."""
+        begun = namespace(starts.values).isfinite(starts.values).sum(dtype=np.int32)
+        groups = self.num_groups + len(starts.u)
+        return self.replace(num_groups=groups, num_climbs=self.num_climbs + begun)
 
     def reviewed(self) -> "Search":
         """With its leads as the present mixture explains them."""

@@ -50,7 +50,7 @@ def is_still_finding(target: Target, search: Search) -> AnyArray:
     valleys part them from the heaviest component, and if that does not stand far above them.
     """
     xp, heaviest = namespace(search.noise), search.mixture.heaviest
-    leads, climbs = search.leads, xp.minimum(search.num_climbs, len(search.leads.u) // 2)
+    leads, climbs = search.leads, xp.minimum(search.num_groups, len(search.leads.u) // 2)
     leads = leads.replace(is_end=leads.is_end & leads.is_apart)
     leads = arrays.take(leads, leads.is_end) if is_eager() else leads
     if not len(leads.u):

@@ -78,7 +78,11 @@ def test_the_result_states_its_resolution(both):
     )
     assert fine < 2e-5 < 2e-3 < coarse < 2e-2
     chosen = rcadjax.sample(0, lopsided, np.zeros(4), num_starts=61, evaluation_time=1)
-    assert "60 climbs could have missed one that holds under 0.05 of" in str(chosen.summary())
+    count, share = re.search(
+        r"(\d+) climbs could .* under (\S+) of", str(chosen.summary())
+    ).groups()
+    assert 3 <= int(count) < 60  # the mixture explains every probe of some groups
+    assert float(share) == pytest.approx(3 / int(count), 0.05)
 
 
 @pytest.mark.slow
