@@ -23,7 +23,6 @@ from rcadjax.posterior.proposal.transport import Term
 _QUADRATIC = Term.SCALE | Term.LINEAR | Term.WIDENING | Term.PRODUCT | Term.PULL
 _CURVED = _QUADRATIC | Term.SHAPE | Term.CURVE | Term.MIXING
 _LEAST_SHARE = 0.1  # of a point, for a component to be fitted to it. Less lets it mimic a neighbour
-_NEEDED = 0.02  # the share of its points that only it proposes, for a component to stay
 _UNSEEN = 2.0  # by which a fitted log-mass may rise above what its proposals have found
 _WORTH = 0.85  # of the residual, to which other axes must cut it
 _NEAR_GAUSSIAN = 0.09  # a residual for each coordinate, added in squares, that calls for no curves
@@ -179,19 +178,6 @@ def _as_a_product(old: Component, part: _Part, work: Work, hessians: Hessians) -
     return new if new.residual < old.residual else old
 
 
-def _is_redundant(mixture: Mixture, points: Points, survey: Survey) -> AnyArray:
-    """The lightest component, if any, whose points the others would propose often enough."""
-    xp, total = namespace(points.u), log_sum(survey.predicted)
-    log_weights = points.values - mixture.log_total - log_sum(survey.proposed[1:])
-    others = xp.log1p(-xp.minimum(xp.exp(survey.proposed - log_sum(survey.proposed[1:])[None]), 1))
-    own = xp.exp(survey.predicted - total[None] + xp.minimum(points.values - total, 0)[None])
-    own = xp.where(xp.isfinite(points.values)[None], own, 0)
-    needed = xp.where(log_weights[None] - others < 1, 0, own).sum(1)
-    redundant = (own.sum(1) > 16) & (needed < _NEEDED * own.sum(1)) & (mixture.count > 1)
-    lightest = xp.where(redundant, mixture.log_mass, np.inf).argmin()
-    return redundant & (np.arange(len(mixture)) == lightest)
-
-
 def refit(
     mixture: Mixture,
     particles: Points,
@@ -212,13 +198,6 @@ def refit(
     xp, count, d = namespace(particles.u), len(particles.u), mixture.basis.dimension
     points = arrays.joined(particles, memory.points)
     survey = mixture.survey(points.u)
-    kept = ~_is_redundant(mixture, points, survey)
-    logs = (xp.where(kept[:, None], one, arrays.LOWEST) for one in survey[2:])
-    survey, mixture = (
-        Survey(*survey[:2], *logs),
-        mixture.replace(log_mass=xp.where(kept, mixture.log_mass, -np.inf)),
-    )
-
     # A map may put mass where it has no data yet, and must not crowd the others out.
     sampled = _sampled_masses(memory, survey.predicted[:, count:])
     most = xp.where(mixture.count > 1, xp.fmax(mixture.log_mass, sampled + _UNSEEN), np.inf)

@@ -16,6 +16,7 @@ _FIRST_SURVEYS = 4  # the most spent on the scales at the start before a step is
 _PATIENCE = 12  # rounds without a better Gaussian, or without a gain
 _SETTLED = 0.5  # a log-change of the axes below which they count as unchanged
 _READY_TO_TURN = 2.0  # the same, below which a whole Hessian can be taken along them
+_WHITENED = 1.5  # the same at a turn, below which a climb at rest needs no other
 _MOST_ROUNDS = 400
 _SHORTEST_LEG, _LONGEST_LEG = 3, 16  # rounds between two Hessians, on a fixed schedule
 
@@ -57,9 +58,9 @@ def advance(evaluate: Evaluate, counted: Counted, now: Ascent) -> Ascent:
     resting = now.resting + 1 if climb.gain < 0.1 * climb.span**2 else 0
     now = Ascent(climb, now.rounds + 1, now.since_turn + 1, now.turn_change, resting)
 
-    # A Hessian costs d^2, so it waits until the rounds since the last have cost as much.
-    due = now.since_turn * climbs.round_cost(d) >= d * d * (1 if d <= 64 else 3)
-    whitened = now.turn_change < (_SETTLED if d <= 64 else 1.5) and (d > 64 or now.since_turn <= 3)
+    # A Hessian costs d^2, so it waits until the rounds since the last have cost thrice as much.
+    due = now.since_turn * climbs.round_cost(d) >= 3 * d * d
+    whitened = now.turn_change < _WHITENED
     can_turn = 1 < d <= linear.DENSE_LIMIT and not (resting and (whitened or climb.misfit < 0.1))
     growing = climb.change > 1 and climb.limits.max() > 5
     if (
