@@ -54,16 +54,24 @@ def bundles(folder: pathlib.Path) -> dict[str, float]:
 
 def instructions(folder: pathlib.Path) -> dict[str, float]:
     """For each GPU kernel but matrix products, the PTX instructions that its threads execute."""
-    each = {}
-    for path in folder.glob("*.ptx"):
-        for entry in path.read_text().split(".entry ")[1:]:
-            each[entry.partition("(")[0]] = executed(entry)
+    code = {
+        entry.partition("(")[0]: entry
+        for path in folder.glob("*.ptx")
+        for entry in path.read_text().split(".entry ")[1:]
+    }
     return {
-        name: each[kernel] * math.prod(map(int, f"{blocks},{threads}".split(",")))
+        name: _launched(kernel, code[kernel], list(map(int, f"{blocks},{threads}".split(","))))
         for path in folder.glob("*.thunk_sequence.txt")
         for kernel, name, blocks, threads in _LAUNCH.findall(path.read_text())
         if not kernel.startswith("gemm")
     }
+
+
+def _launched(kernel: str, code: str, sizes: list[int]) -> float:
+    """A sum's grid has a layer for each group of results, which branches to code of its own."""
+    layers = sizes[2] if "reduce" in kernel else 1
+    shared = executed(code.partition(" bra ")[0]) if layers > 1 else 0
+    return (executed(code) + (layers - 1) * shared) * (math.prod(sizes) // layers)
 
 
 def executed(code: str) -> float:

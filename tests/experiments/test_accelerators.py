@@ -95,6 +95,15 @@ def test_instructions_count_for_each_thread_and_each_trip(tmp_path):
     assert math.isnan(listings.executed(PTX.replace("1792", "%r8")))
 
 
+def test_each_layer_of_a_sum_runs_only_its_own_code(tmp_path):
+    (tmp_path / "m.1.ptx").write_text(PTX.replace("add_1", "reduce_1"))
+    (tmp_path / "m.thunk_sequence.txt").write_text(
+        "kernel=reduce_1, profile_annotation=reduce.1, launch dimensions=blocks: {5, 1, 2}, "
+        "threads/block: {32, 1, 1}"
+    )
+    assert listings.instructions(tmp_path) == {"reduce.1": 160 * (1 + 3 + 7 * 4)}
+
+
 def test_the_slower_measure_is_the_estimate():
     assert chips.picoseconds("gpu", {"issued": 33.45, "bytes": 6.7}) == pytest.approx(2)
     assert chips.picoseconds("tpu", {"issued": 0.06, "cycles": 0.03}) == pytest.approx(40)
