@@ -60,12 +60,12 @@ def is_still_finding(target: Target, search: Search) -> AnyArray:
         return (leads.is_end & (abs(leads.u - u[None]) < widths[None]).all(1)).sum()
 
     once = leads.is_end & (arrays.each(visits)(leads.u, leads.widths) == 1)
-    order = xp.argsort(xp.where(once, -leads.values, np.inf))
-    level = heaviest.log_mass - heaviest.log_volume
-    rivalled = leads.values[order[once.sum() // 4]] > level - _FAR_ABOVE
+    # They span the highest quarter, since the very highest may all lie on the heaviest's own peak.
+    ranks = once.sum() * np.arange(_FEW) // (4 * (_FEW - 1))
+    rivals = arrays.take(leads, xp.argsort(xp.where(once, -leads.values, np.inf))[ranks])
+    rivalled = rivals.values[-1] > heaviest.log_mass - heaviest.log_volume - _FAR_ABOVE
     many = rivalled & (once.sum() > xp.maximum(climbs // 4, _FEW))
     if is_eager() and not many:
         return many
-    rivals = leads.u[order[:_FEW]]
-    deepest = depths(target.evaluate, rivals, heaviest.centre[None] + 0 * rivals).max()
+    deepest = depths(target.evaluate, rivals.u, heaviest.centre[None] + 0 * rivals.u).max()
     return many & (deepest > IMPASSABLE)
