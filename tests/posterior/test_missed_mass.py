@@ -69,7 +69,11 @@ def fits(logdensity, start, bounds, count=10):
 def test_fit(name):
     found = fits((shape := target(name)).logdensity, shape.start, shape.bounds)
     assert found.converged.sum() >= 8
-    assert max(shape.errors(x).score for x in found.positions[found.converged]) < WRONG
+    draws = found.positions[found.converged]
+    # The others are plain Gaussians, which the fits are judged on together.
+    hard = shape._replace(view=lambda x: shape.view(x)[:, [0, 1, -1]])
+    assert max(hard.errors(x).score for x in draws) < WRONG
+    assert shape.errors(np.concatenate(draws)).score < WRONG
     assert abs(found.log_evidence[found.converged] - shape.log_evidence).max() < 0.1
 
 

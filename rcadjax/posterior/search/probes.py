@@ -27,6 +27,7 @@ _KINDS = np.array(
     ]
 )
 NUM_KINDS = len(_KINDS)
+_SCANNING = 0.85
 _BESIDE_START = 0.04, 0.2  # of the wide component's sds
 
 
@@ -69,16 +70,20 @@ def scattered(target: Target, search: Search, random: Random, groups: int, size:
     kinds = xp.asarray(cast(_KINDS))[turns].T[..., None, None]
     normals, lots = random.normal(2, groups, size, d), random.uniform(groups, size, d + 2)
     parents = arrays.choose(mixture.log_mass[:, None] / 4, lots[:, 0, 1])
+    room, sds = linear.spread(mixture.axes[0]), arrays.each(linear.spread)(mixture.axes[parents])
+    fills_prior = (2 * sds > room[None])[:, None]
+    # A plateau has no flank where it fills the prior, and may hide a peak there. So most of the
+    # probes around it scan those coordinates, and keep the others near its centre.
+    scans = fills_prior.any(2, keepdims=True) & (kinds[2] < 0) & (lots[..., 2:3] < _SCANNING)
+    kinds = xp.where(scans[None], cast(_BY_START)[:, None, None, None], kinds)
     scales = kinds[0] * (kinds[1] / kinds[0]) ** lots[..., :1]
     shifts = arrays.each(linear.stretch)(scales * normals[0], mixture.axes[parents])
     # A first climb may have ended on a spike, away from the centre of its Gaussian.
     at_top = scales < 0.1
     near = shifts + xp.where(at_top, mixture.top[parents, None], mixture.centre[parents, None])
-    room, sds = linear.spread(mixture.axes[0]), arrays.each(linear.spread)(mixture.axes[parents])
     reach = _BESIDE_START[0] * (_BESIDE_START[1] / _BESIDE_START[0]) ** lots[..., 1:2]
     reach = reach * room[None, None]
-    fills_prior = (2 * sds > room[None])[:, None] & ~at_top  # so that it has no flank there
-    pull = xp.where(fills_prior, 1, kinds[5] / (1 + (reach / sds[:, None]) ** 2))
+    pull = xp.where(fills_prior & ~at_top, 1, kinds[5] / (1 + (reach / sds[:, None]) ** 2))
     near += pull * (target.start[:1, None] + reach * normals[1] - near)
     least, most = (xp.where(share == 0, 1 / d, abs(share)) for share in kinds[2:4])
     shares = xp.where(kinds[2] < 0, 0, least * (most / least) ** lots[..., 1:2])

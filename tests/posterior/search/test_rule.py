@@ -1,0 +1,43 @@
+"""The steps of a search, each on a mixture that is made by hand."""
+
+import numpy as np
+import pytest
+
+from rcadjax.density.bounds import Bounds
+from rcadjax.posterior.arrays import Random
+from rcadjax.posterior.proposal.mixture import Component
+from rcadjax.posterior.proposal.transport import Basis
+from rcadjax.posterior.search import probes, rule, valleys
+from rcadjax.posterior.search.state import Leads, Target
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # as `sample` does
+
+
+def begun(logdensity, sds, side=np.inf):
+    """With one Gaussian at the origin, where the start is too."""
+    d = len(sds)
+    bounds, prior = Bounds((-side,) * d, (side,) * d), np.full((2, d), np.nan)
+    target = Target(logdensity, logdensity, bounds, np.zeros((1, d)), prior, 1e-16, 0.02)
+    search = rule.begin(target, Basis(d, 1), 0)
+    own = Component.gaussian(search.mixture.basis, np.zeros(d), np.diag(sds))
+    mixture = search.mixture.adding(own.replace(log_mass=own.log_volume))
+    return target, search.replace(mixture=mixture)
+
+
+@pytest.mark.parametrize(("depth", "expected"), [(15, True), (1, False)])
+def test_ends_on_the_known_peak_do_not_hide_the_valleys_to_the_rest(depth, expected):
+    def comb(u):
+        return depth * (np.cos(2 * np.pi * u[:, 0]) - 1) - abs(u[:, 0]) / 100
+
+    target, search = begun(comb, [0.04])
+    u = np.r_[np.arange(6) / 1000, np.arange(1, 61)][:, None]
+    yes = np.ones(len(u), bool)
+    leads = Leads.blank(u).replace(values=comb(u), widths=0 * u + 1e-4, is_end=yes, is_apart=yes)
+    assert valleys.is_still_finding(target, search.replace(leads=leads, num_groups=66)) == expected
+
+
+@pytest.mark.parametrize(("width", "least", "most"), [(1.5, 0.5, 0.7), (0.1, 0.1, 0.35)])
+def test_around_a_plateau_most_probes_keep_the_other_coordinates_central(width, least, most):
+    target, search = begun(None, [0.01, width], side=10.0)
+    u = probes.scattered(target, search, Random(np.random.default_rng(0)), probes.NUM_KINDS, 256)
+    assert least < np.mean(abs(u[:, 0]) < 0.01) < most
