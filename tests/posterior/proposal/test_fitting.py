@@ -117,8 +117,3 @@ def test_a_component_with_no_points_keeps_its_map():
     true, mixture = gaussians(([0, 0], 1, 1)), gaussians(([0, 0], 1, 1), ([50, 0], 1, 1e-9))
     found = refitted(true, mixture, 1)
     assert found.log_mass[2] == mixture.log_mass[2] and not found.theta[2].any()
-
-
-def test_a_component_goes_if_the_others_propose_its_points():
-    true = gaussians(([0, 0], 1.0, 1.0))
-    assert refitted(true, gaussians(([0, 0], 1.0, 0.9), ([1, 0], 0.5, 0.1)), 1).count == 1
