@@ -18,8 +18,8 @@ from rcadjax.posterior.search.state import Search, Target
 
 _GUESSES, _MOST_GIVEN = 64, 1024  # starts: where the user gave none, and of their ensemble
 ROUNDS = 30  # of a short climb
-# The search ends once so many climbs for each component have added none. Short of that it ends at
-# this many climbs times coordinates, though not before a few multistarts.
+# The search ends once so many groups of probes for each component have added none. Short of that it
+# ends at this many groups times coordinates, though not before a few multistarts.
 _FOR_EACH_COMPONENT, _CLIMB_COORDINATES = 8, 8000
 MOST_FRUITLESS = 2  # whole climbs in a row
 _MOST_SEAM_MOVES = 3
@@ -32,7 +32,7 @@ class Exploring(Replaceable):
     search: Search | None = None
     given: Points | None = None  # the user's ensemble, or the tops that a moved seam has displaced
     ascent: Ascent | None = None  # a whole climb that is under way
-    quiet: int = 0  # climbs since a new top was found
+    quiet: int = 0  # groups of probes since a new top was found
     fruitless: int = 0
     seam_moves: int = 0
     finished: bool = False
@@ -219,20 +219,19 @@ def _multistart(problem: Problem, now: Exploring, search: Search, count: int) ->
     target, random, d = as_target(problem), Random(problem.rng()), problem.dimension
     total = effort.num_probes(problem)
     size = min(total, effort.MOST_PROBES_AT_ONCE) // count
-    u, from_prior = probes.scattered(target, search, random, count, size), size * count // 4
-    starts = probes.least_explained(target, search, Points(u, target.evaluate(u)), count)
-    for _ in range(1, total // len(u) // int(search.mixture.count)):
-        u = probes.from_prior(target, search.mixture[0], random.normal(len(u), d))
-        u, from_prior = search.folded(problem.bounds, u), from_prior + len(u)
-        new = probes.least_explained(target, search, Points(u, target.evaluate(u)), count)
-        in_pairs = np.arange(2 * count).reshape(2, -1).T.ravel()
-        both = arrays.take(arrays.joined(starts, new), in_pairs)
-        is_open = np.arange(count) % 2 == 0  # the other groups keep their own kinds
-        starts = arrays.chosen(is_open, probes.least_explained(target, search, both, count), starts)
+    starts, batch = probes.starts(target, search, random, count, size), count * size
+    from_prior = batch // 4
+    groups = np.r_[:count, np.resize(np.arange(0, count, 2), batch)]  # half keep their own kinds
+    for _ in range(1, total // batch // int(search.mixture.count)):
+        u = probes.from_prior(target, search.mixture[0], random.normal(batch, d))
+        u, from_prior = search.folded(problem.bounds, u), from_prior + batch
+        both = arrays.joined(starts, Points(u, target.evaluate(u)))
+        starts = probes.least_explained(target, search, both, groups)
     given = now.given
     if given is not None and (now.seam_moves or (len(given.u) > 1 and not problem.guessed)):
-        groups = min(len(given.u), max(count // 2, 16 * bool(now.seam_moves)))
-        given = arrays.take(given, problem.rng(1).permutation(len(given.u) // groups * groups))
+        groups = problem.rng(1).permutation(len(given.u)) % max(
+            count // 2, 16 * bool(now.seam_moves)
+        )
         given = Points(search.folded(problem.bounds, given.u), given.values)
         starts = arrays.joined(starts, probes.least_explained(target, search, given, groups))
     search = search.replace(num_probes=search.num_probes + from_prior)

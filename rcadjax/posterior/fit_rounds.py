@@ -71,8 +71,8 @@ class Schedule:
 
     def cost(self, has_labels: bool) -> int:
         d, climbs = self.dimension, self.climbs
-        search = multistart.cost(d, climbs + 2, _CLIMB_ROUNDS) + symmetry.cost(d) * has_labels
-        search = self.rounds * (search + _PROBES * climbs)
+        search = multistart.cost(d, climbs + 1, _CLIMB_ROUNDS) + symmetry.cost(d) * has_labels
+        search = self.rounds * (search + 2 * _PROBES * climbs)
         moves = self.sweeps * self.particles * (1 + self.walk + 2 * bool(self.walk))
         return 1 + _GUESSES + ascent.fixed_cost(d, self.legs + self.rounds - 1) + search + moves
 
@@ -150,8 +150,7 @@ def _probe(
     target: Target, schedule: Schedule, random: Random, state: State, number: Array
 ) -> State:
     search = state.search
-    u = probes.scattered(target, search, random.at(number), schedule.climbs, _PROBES)
-    starts = probes.least_explained(target, search, Points(u, target.evaluate(u)), schedule.climbs)
+    starts = probes.starts(target, search, random.at(number), schedule.climbs, _PROBES)
     starts = arrays.joined(starts, rounds.surprises(state, 1))
     search = multistart.run(target, search.counting(starts), starts, _CLIMB_ROUNDS)
     return state.replace(search=search)

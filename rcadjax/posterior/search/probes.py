@@ -1,8 +1,10 @@
 """Probes: points scattered far and near, of which those that are explained least begin climbs."""
 
+from typing import Any
+
 import numpy as np
 
-from rcadjax.base import AnyArray, namespace
+from rcadjax.base import AnyArray, is_eager, namespace
 from rcadjax.density import axes as linear
 from rcadjax.posterior import arrays
 from rcadjax.posterior.arrays import Random
@@ -14,21 +16,18 @@ from rcadjax.posterior.search.state import UNEXPLAINED, Search, Target
 _LOGISTIC = 1.8  # the sd of a uniform draw's logit
 # Each climb has a group of probes of one kind. It is drawn around a component, at a range of
 # scales, and then a range of shares of its coordinates is drawn from the prior, or changes sign.
-# The last column moves it near the start, in the coordinates where the component is broad: a first
-# climb that set out just beside a peak has slid onto its plateau.
 # The best of a group lies at one end of its scales, so a mode on a flank needs a narrow range.
-_PRIOR, _FAR, _REDRAWN = [1, 1, 1, 1, 0, 0], [8, 100, -1, -1, 0, 0], [0.1, 1, 0, 0.5, 0, 0]
-_SPIKE, _SKIRT, _FLANK = [0.01, 4, -1, -1, 0, 0], [2, 5, -1, -1, 0, 0], [6, 8, -1, -1, 0, 0]
-_MIRRORED, _BY_START = [0.01, 0.01, 0, 4, 1, 0], [0.1, 1, -1, -1, 0, 1]
+_PRIOR, _FAR, _REDRAWN = [1, 1, 1, 1, 0], [8, 100, -1, -1, 0], [0.1, 1, 0, 0.5, 0]
+_SPIKE, _SKIRT, _FLANK = [0.01, 4, -1, -1, 0], [2, 5, -1, -1, 0], [6, 8, -1, -1, 0]
+_MIRRORED = [0.01, 0.01, 0, 4, 1]
 _KINDS = np.array(
     [
-        *(_PRIOR, _SKIRT, _REDRAWN, _MIRRORED, _PRIOR, _FLANK, _BY_START, _SPIKE),
+        *(_PRIOR, _SKIRT, _REDRAWN, _MIRRORED, _PRIOR, _FLANK, _REDRAWN, _SPIKE),
         *(_PRIOR, _FLANK, _REDRAWN, _FLANK, _PRIOR, _FAR, _FLANK, _FLANK),
     ]
 )
 NUM_KINDS = len(_KINDS)
-_SCANNING = 0.85
-_BESIDE_START = 0.04, 0.2  # of the wide component's sds
+_BESIDE_START, _BESIDE_HIGHEST = (0.04, 0.2), (0.002, 0.05)  # of the wide component's sds
 
 
 def wide_component(target: Target, basis: Basis, centre: AnyArray, sd: AnyArray) -> Component:
@@ -62,6 +61,11 @@ def from_prior(target: Target, wide: Component, normals: AnyArray) -> AnyArray:
     )
 
 
+def _between(ends: Any, lots: AnyArray) -> AnyArray:
+    """Uniform on a log scale."""
+    return ends[0] * (ends[1] / ends[0]) ** lots
+
+
 def scattered(target: Target, search: Search, random: Random, groups: int, size: int) -> AnyArray:
     """`size` rows of each kind in turn, until there are so many `groups`."""
     mixture, (_, d) = search.mixture, search.mixture.centre.shape
@@ -70,26 +74,42 @@ def scattered(target: Target, search: Search, random: Random, groups: int, size:
     kinds = xp.asarray(cast(_KINDS))[turns].T[..., None, None]
     normals, lots = random.normal(2, groups, size, d), random.uniform(groups, size, d + 2)
     parents = arrays.choose(mixture.log_mass[:, None] / 4, lots[:, 0, 1])
-    room, sds = linear.spread(mixture.axes[0]), arrays.each(linear.spread)(mixture.axes[parents])
-    fills_prior = (2 * sds > room[None])[:, None]
-    # A plateau has no flank where it fills the prior, and may hide a peak there. So most of the
-    # probes around it scan those coordinates, and keep the others near its centre.
-    scans = fills_prior.any(2, keepdims=True) & (kinds[2] < 0) & (lots[..., 2:3] < _SCANNING)
-    kinds = xp.where(scans[None], cast(_BY_START)[:, None, None, None], kinds)
-    scales = kinds[0] * (kinds[1] / kinds[0]) ** lots[..., :1]
+    scales = _between(kinds, lots[..., :1])
     shifts = arrays.each(linear.stretch)(scales * normals[0], mixture.axes[parents])
     # A first climb may have ended on a spike, away from the centre of its Gaussian.
     at_top = scales < 0.1
     near = shifts + xp.where(at_top, mixture.top[parents, None], mixture.centre[parents, None])
-    reach = _BESIDE_START[0] * (_BESIDE_START[1] / _BESIDE_START[0]) ** lots[..., 1:2]
-    reach = reach * room[None, None]
-    pull = xp.where(fills_prior & ~at_top, 1, kinds[5] / (1 + (reach / sds[:, None]) ** 2))
-    near += pull * (target.start[:1, None] + reach * normals[1] - near)
-    least, most = (xp.where(share == 0, 1 / d, abs(share)) for share in kinds[2:4])
-    shares = xp.where(kinds[2] < 0, 0, least * (most / least) ** lots[..., 1:2])
+    ends = xp.where(kinds[2:4] == 0, 1 / d, abs(kinds[2:4]))
+    shares = xp.where(kinds[2] < 0, 0, _between(ends, lots[..., 1:2]))
     wide = from_prior(target, mixture[0], normals[1].reshape(-1, d)).reshape(near.shape)
     u = xp.where(lots[..., 2:] < shares, xp.where(kinds[4] > 0, -near, wide), near)
     return search.folded(target.bounds, u.reshape(-1, d))
+
+
+def scanned(target: Target, search: Search, random: Random, count: int) -> Points:
+    """Across a plateau, which may hide a peak: beside the start, all over, then beside the highest.
+
+    Only the coordinates in which a component is as broad as the prior move. With the others held
+    exactly, the faintest tail of a peak is all that lifts one probe above the rest.
+    """
+    xp, mixture = namespace(search.noise), search.mixture
+    sds = arrays.each(linear.spread)(mixture.axes)
+    flats = 2 * sds - abs(mixture.centre - mixture.centre[:1]) > sds[:1]
+    flats &= (mixture.log_mass > -np.inf)[:, None]
+    flat, top = arrays.take((flats, mixture.top), flats.sum(1).argmax())
+    if is_eager() and not flat.any():
+        return Points(sds[:0], top[:0])
+
+    def around(centre: AnyArray, reach: tuple[float, float], eighths: int) -> AnyArray:
+        lots, normals = random.uniform(n := eighths * count // 8, 1), random.normal(n, len(top))
+        u = centre[None] + _between(reach, lots) * normals * sds[:1]
+        return search.folded(target.bounds, xp.where(flat[None], u, top[None]))
+
+    start, middle = target.start[0], mixture.centre[0]
+    u = xp.concatenate([around(start, _BESIDE_START, 6), around(middle, (1, 1), 1)])
+    first = Points(u, target.evaluate(u))
+    u = around(u[(first.values - target.bounds.constrain(u, xp)[1]).argmax()], _BESIDE_HIGHEST, 1)
+    return arrays.joined(first, Points(u, target.evaluate(u)))
 
 
 def _predicted(target: Target, search: Search, u: AnyArray) -> AnyArray:
@@ -121,20 +141,30 @@ def _predicted(target: Target, search: Search, u: AnyArray) -> AnyArray:
     return arrays.repeat(len(search.mixture), one, xp.full_like(u[:, 0], arrays.LOWEST))
 
 
-def least_explained(target: Target, search: Search, points: Points, groups: int) -> Points:
-    """One from each of so many equal groups, with a value of -inf if all of them are explained.
+def least_explained(target: Target, search: Search, points: Points, groups: np.ndarray) -> Points:
+    """One from each group, with a value of -inf if all of it is explained.
 
     A probe stands out by the ratio of its fall from the peak to the fall that was predicted. By
     turns that ratio is weighed by the fall, which favours high points over far ones.
+
+    Args:
+        groups: the number of each point's group, counted from 0.
     """
     xp, mixture, values = namespace(points.values), search.mixture, points.values
     level = (mixture.log_mass - mixture.log_volume).max()
     predicted, fall = _predicted(target, search, points.u), level - values
-    ratio = (fall / xp.maximum(level - predicted, 1e-9)).reshape(groups, -1)
-    number = np.arange(groups)
-    by_height = ((number + number // 4 + number // 8) % 2 == 1)[:, None]
+    by_height = (groups + groups // 4 + groups // 8) % 2 == 1
+    scores = fall / xp.maximum(level - predicted, 1e-9) * xp.where(by_height, abs(fall), 1)
     unexplained = xp.isfinite(values) & ~(abs(values - predicted) < UNEXPLAINED + fall / 50)
-    scores = xp.where(by_height, ratio * abs(fall).reshape(ratio.shape), ratio)
-    scores = xp.where(unexplained.reshape(ratio.shape), xp.nan_to_num(scores), np.inf)
-    rows = number * ratio.shape[1] + scores.argmin(1)
-    return Points(points.u[rows], xp.where(unexplained[rows], values[rows], -np.inf))
+    members = unexplained[None] & (groups[None] == np.arange(groups.max() + 1)[:, None])
+    rows = xp.where(members, xp.nan_to_num(scores)[None], np.inf).argmin(1)
+    return Points(points.u[rows], xp.where(members.any(1), values[rows], -np.inf))
+
+
+def starts(target: Target, search: Search, random: Random, count: int, size: int) -> Points:
+    """For `count` climbs, each from `size` scattered probes. The first has the scan's too."""
+    u = scattered(target, search, random, count, size)
+    scan = scanned(target, search, random, count * size)
+    points = arrays.joined(Points(u, target.evaluate(u)), scan)
+    groups = np.pad(np.arange(count).repeat(size), (0, len(scan.u)))
+    return least_explained(target, search, points, groups)

@@ -97,7 +97,7 @@ def test_more_modes_than_there_is_room_for(count, converged, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [33, 38, 59, 68, 74])
+@pytest.mark.parametrize("number", [33, 38, 59, 68, 74, 1422, 1719])
 def test_a_peak_beside_the_start_or_a_skewed_mode_in_many_dimensions(number):
     (row,) = mixtures.main(["--first", str(number), "--fits", "1", "--methods", "sample"])
     assert row == {"converged": 1, "wrong": 0}

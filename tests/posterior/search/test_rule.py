@@ -36,8 +36,26 @@ def test_ends_on_the_known_peak_do_not_hide_the_valleys_to_the_rest(depth, expec
     assert valleys.is_still_finding(target, search.replace(leads=leads, num_groups=66)) == expected
 
 
-@pytest.mark.parametrize(("width", "least", "most"), [(1.5, 0.5, 0.7), (0.1, 0.1, 0.35)])
-def test_around_a_plateau_most_probes_keep_the_other_coordinates_central(width, least, most):
-    target, search = begun(None, [0.01, width], side=10.0)
-    u = probes.scattered(target, search, Random(np.random.default_rng(0)), probes.NUM_KINDS, 256)
-    assert least < np.mean(abs(u[:, 0]) < 0.01) < most
+def test_a_scan_follows_a_tail_that_is_far_too_faint_to_stand_out():
+    """In three flat coordinates, where few scans would land within the peak itself."""
+
+    def peak(x):
+        return 15 - (((x[:, 1:] - [1, -1.2, 0.8]) / 0.05) ** 2).sum(1) / 2
+
+    def logdensity(u):
+        x, log_jacobian = target.bounds.constrain(u, np)
+        return np.logaddexp(0, peak(x)) - x[:, 0] ** 2 / 2 + log_jacobian
+
+    target, search = begun(logdensity, [0.15, 1.5, 1.5, 1.5], side=12.0)
+    scans = [
+        probes.scanned(target, search, Random(np.random.default_rng(i)), 1024) for i in range(100)
+    ]
+    seen = np.array([peak(target.bounds.constrain(scan.u, np)[0]) > 1.5 for scan in scans])
+    missed_at_first, missed = (np.mean(~seen[:, :count].any(1)) for count in (896, 1024))
+    assert missed < missed_at_first / 3
+    assert not any(scan.u[:, 0].any() for scan in scans)
+
+
+def test_nothing_is_scanned_without_a_plateau():
+    target, search = begun(None, [0.01, 0.3], side=10.0)
+    assert not len(probes.scanned(target, search, Random(np.random.default_rng(0)), 1024).u)
