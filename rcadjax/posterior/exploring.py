@@ -198,8 +198,6 @@ def _with_seams_moved(problem: Problem, now: Exploring, search: Search) -> Explo
 
 def _wanted_climbs(problem: Problem, now: Exploring, search: Search) -> int:
     count, components = effort.num_climbs(problem), search.mixture.count
-    if components >= effort.MOST_COMPONENTS:
-        return 0
     if problem.num_starts is not None:
         return min(problem.num_starts - 1 - int(search.num_groups), count)
     most = max(_CLIMB_COORDINATES // problem.dimension, 4 * count) if now.quiet else np.inf

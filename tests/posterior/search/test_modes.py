@@ -91,9 +91,11 @@ def test_the_result_states_its_resolution(both):
 def test_more_modes_than_there_is_room_for(count, converged, monkeypatch):
     monkeypatch.setattr(effort, "MOST_COMPONENTS", 4)
     model = rcadjax.host(lambda x: 400 * np.cos(2 * np.pi * x).sum(-1), vectorized=True)
-    result = rcadjax.sample(0, model, np.full(4, 0.1), bounds=(-0.5, np.r_[count, 1, 1, 1] - 0.5))
-    assert result.converged == converged
-    assert converged or "separate modes" in result.message
+    for seed in range(8):
+        box = -0.5, np.r_[count, 1, 1, 1] - 0.5
+        result = rcadjax.sample(seed, model, np.full(4, 0.1), 256, bounds=box)
+        assert result.converged == converged
+        assert converged or "separate modes" in result.message
 
 
 @pytest.mark.slow
