@@ -56,7 +56,7 @@ class Schedule:
 
     @property
     def climbs(self) -> int:
-        """In each round's multistart, beside two from the sweeps."""
+        """In each round's multistart, beside one from the sweeps."""
         return probes.NUM_KINDS // 2 * max(self.rounds // 4, 1)
 
     @property
@@ -90,16 +90,13 @@ def _begin(target: Target, schedule: Schedule, random: Random) -> Progress:
     u = probes.from_prior(target, search.mixture[0], random.normal(_GUESSES, d))
     values = target.evaluate(u := jnp.concatenate([target.start, u]))
     first = jnp.where(jnp.isfinite(values[0]) & (np.arange(len(u)) > 0), -np.inf, values)
-    room = Leads.blank(jnp.tile(target.start, (2 * (schedule.climbs + 2) * schedule.rounds, 1)))
+    room = Leads.blank(jnp.tile(target.start, (2 * (schedule.climbs + 1) * schedule.rounds, 1)))
     search = search.replace(leads=arrays.joined(rule.first_lead(Points(u, first)), room))
     if symmetry.is_possible(target.bounds):
         search = search.replace(labels=Labels(jnp.eye(d, dtype=bool), jnp.arange(d)))
-
-    def blank(count: int, value: float) -> Points:
-        return Points(jnp.tile(target.start, (count, 1)), jnp.full(count, value, u.dtype))
-
-    points = blank(schedule.particles, -np.inf), blank(schedule.work.rows, np.nan)
-    state = rounds.begin(search, *points, schedule.watched)
+    u = jnp.tile(target.start, (schedule.particles, 1))
+    unplaced = Points(u, jnp.full(len(u), -np.inf, u.dtype))
+    state = rounds.begin(search, unplaced, schedule.watched, schedule.work.rows)
     first_progress = Progress(state, _steps(schedule, state), jnp.zeros((), u.dtype))
     return jax.tree.map(jnp.asarray, first_progress)
 

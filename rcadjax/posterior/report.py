@@ -28,7 +28,7 @@ def sampler(problem: Problem, now: State) -> Sampler | None:
         return sweeping.sampler(problem, now.state, now.walk)
     elif isinstance(now, Exploring) and now.search is not None and now.finished:
         unplaced = Points(problem.start[:1], np.full(1, -np.inf))
-        return sweeping.sampler(problem, rounds.begin(now.search, unplaced, unplaced, 1))
+        return sweeping.sampler(problem, rounds.begin(now.search, unplaced, 1))
     return None
 
 

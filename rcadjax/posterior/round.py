@@ -66,12 +66,15 @@ class State(Replaceable):
         return xp.maximum(xp.maximum(reached, UNEXPLAINED), usual - self.search.mixture.log_total)
 
 
-def begin(search: Search, particles: Points, memory: Points, watched: int) -> State:
+def begin(search: Search, particles: Points, watched: int, rows: int = 0) -> State:
+    """The checks follow `watched` particles. Under a trace the memory needs all its `rows` now."""
     xp, (count, d), dtype = namespace(particles.u), particles.u.shape, particles.u.dtype
     homes = xp.zeros(count, np.int32)
     window, first = Window.empty(count, watched, d, dtype), odds.FIRST.astype(dtype)
     units, zero = (particles.u[0], particles.u[0]), xp.zeros((), np.int32)
-    kernel = search, particles, particles.values, homes, Memory(memory, memory.values), first
+    unknown = xp.full(rows, np.nan, dtype)
+    memory = Memory(Points(xp.tile(particles.u[:1], (rows, 1)), unknown), unknown)
+    kernel = search, particles, particles.values, homes, memory, first
     return reopened(State(*kernel, window, *units, fits=zero, stalls=zero))
 
 
@@ -149,16 +152,12 @@ def refit(
 
 
 def surprises(state: State, count: int) -> Points:
-    """The heaviest particle in each of `count` groups, and the proposal that fell furthest short.
-
-    That one may lie beside a narrow ridge which the mixture has misplaced.
-    """
+    """The heaviest particle in each of `count` groups, with a value of -inf unless it is heavy."""
     xp, size = namespace(state.centre), len(state.window.sums) // count
     weights = state.log_weights[: count * size].reshape(count, size)
     heaviest = arrays.take(state.particles, np.arange(count) * size + weights.argmax(1))
     is_heavy = weights.max(1) - state.search.mixture.log_total > UNEXPLAINED
-    heaviest = Points(heaviest.u, xp.where(is_heavy, heaviest.values, -np.inf))
-    return arrays.joined(heaviest, state.window.shortest)
+    return Points(heaviest.u, xp.where(is_heavy, heaviest.values, -np.inf))
 
 
 def relabelled(target: Target, state: State, labels: Labels) -> State:

@@ -86,8 +86,9 @@ def begin(problem: Problem, before: Exploring) -> Learning:
         u = resized(search.mixture.heaviest.centre[None], count)
         values, outputs = np.full(count, -np.inf), Outputs.unknown(count, problem.layout.dtype)
     search, particles = search.replace(noise=_noise(problem, search)), Points(u, values)
-    state = rounds.begin(search, particles, arrays.take(particles, slice(0)), count)
-    return Learning(state, outputs, problem.spent, before.objection)
+    return Learning(
+        rounds.begin(search, particles, count), outputs, problem.spent, before.objection
+    )
 
 
 def _frame(problem: Problem, state: State) -> Affine:

@@ -7,7 +7,6 @@ import numpy as np
 from rcadjax.base import AnyArray, Replaceable, namespace, node
 from rcadjax.posterior import arrays
 from rcadjax.posterior.moves.metropolis import LENGTHS, Proposal
-from rcadjax.posterior.proposal.memory import Points
 
 # Log-weights are binned relative to a typical particle's. The first bin holds a weight of zero.
 BIN_WIDTH = 0.25
@@ -44,7 +43,6 @@ class Window(Replaceable):
     jumps: AnyArray  # their expected squared jumps, summed
     sums: AnyArray  # (watched particles, features): of `features` over the sweeps
     squares: AnyArray  # (features,): of their squares, averaged over those particles
-    shortest: Points  # the one that added most to `missed` in the last sweep
     weights: Weights
     earlier_sums: AnyArray  # `sums` and `sweeps` when the window was last marked, to show any drift
     earlier_sweeps: AnyArray
@@ -74,7 +72,6 @@ class Window(Replaceable):
             jumps=zeros(len(LENGTHS)),
             sums=zeros(watched, width),
             squares=zeros(width),
-            shortest=Points(zeros(1, d), nothing[None]),
             weights=Weights(zeros(), nothing, nothing, nothing, zeros()),
             earlier_sums=zeros(watched, width),
             earlier_sweeps=np.zeros((), np.int32),
@@ -159,7 +156,6 @@ def record(window: Window, sweep: Sweep) -> Window:
     score = (sweep.proposed_y - sweep.y.mean(0, keepdims=True)) / sweep.y.std(0, keepdims=True)
     share = xp.where(unsound, 0.1, xp.exp(proposal.predicted - proposal.log_proposed))
     missed = xp.nan_to_num(share)[:, None] * xp.fmin(score**2, FARTHEST**2)
-    shortest = xp.where(short[0] & ~unsound, missed.max(1), 0).argmax()[None]
     renewed = window.renewed | (sweep.accepted & independent)
     lengths = xp.where(xp.isnan(sweep.jump), len(LENGTHS), proposal.length)
     moves = arrays.sums_by_bin(_powers(xp.nan_to_num(sweep.jump)[:, None]), lengths, len(LENGTHS))
@@ -175,10 +171,6 @@ def record(window: Window, sweep: Sweep) -> Window:
         heaviest=sweep.log_weight.max(),
         ensemble=_powers(sweep.y).sum(0),
         missed=window.missed + short.astype(missed.dtype) @ missed,
-        shortest=Points(
-            proposal.u[shortest],
-            xp.where(short[0, shortest], sweep.proposed_value[shortest], -np.inf),
-        ),
         renewed=renewed,
         tried=window.tried + moves[:, 0],
         jumps=window.jumps + moves[:, 1],

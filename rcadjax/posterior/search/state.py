@@ -51,7 +51,7 @@ class Explanation(NamedTuple):
 
     excess: AnyArray  # over its prediction
     log_weight: AnyArray  # the importance weight of a proposal there, over the usual one
-    is_known: AnyArray  # whether it lies in the bulk of a component, at about the right height
+    is_known: AnyArray  # whether it lies in the bulk of a component, and not far above it
 
 
 @node
@@ -95,5 +95,4 @@ class Search(Replaceable):
         log_weight = values - xp.maximum(self.mixture.log_total, LOWEST) - log_sum(survey.proposed)
         below = excess[None] < UNEXPLAINED + self.mixture.error[:, None]
         held = (self.mixture.log_mass > -np.inf)[:, None] & survey.is_typical & below
-        is_known = held.any(0) & (excess > -UNEXPLAINED - 6 * self.noise)
-        return Explanation(excess, log_weight - 3 * self.noise, is_known)
+        return Explanation(excess, log_weight - 3 * self.noise, held.any(0))

@@ -31,7 +31,7 @@ def history(scale, tail, start):
     target = Target(logdensity, None, Bounds((-np.inf,) * 3, (np.inf,) * 3), None, None, 0, 0.02)
     particles, random = Points(start, logdensity(start)), Random(np.random.default_rng(0))
     state, found = (
-        rounds.begin(Search(mixture, None, None, 0, 0, 0, 0), particles, particles, 1000),
+        rounds.begin(Search(mixture, None, None, 0, 0, 0, 0), particles, 1000),
         [],
     )
     for _ in range(40):
