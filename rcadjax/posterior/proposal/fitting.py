@@ -208,7 +208,7 @@ def refit(
 
             def fitted(old: Component) -> Component:
                 new = _improved(old, part, work, trying)
-                if hessians and not is_close(new.residual, d):
+                if hessians and (new.terms & Term.WIDENING or not is_close(new.residual, d)):
                     new = _as_a_product(new, part, work, hessians)
                 new = new.replace(log_mass=xp.minimum(new.log_mass, most[k]))
                 # With few points it fits them too well, so it is judged by the last map's errors.
