@@ -23,7 +23,7 @@ from rcadjax.posterior.search.state import UNEXPLAINED, Search, Target
 
 _PROGRESS = 0.7  # a fit that cuts the residual by less has stalled
 _STALLS = 2  # in a row, since the residual also grows as the particles spread
-_POOR_FIT = 1.6  # a residual at which few proposals carry nearly all the weight
+_POOR_FIT = 1.0  # a residual at which few proposals carry nearly all the weight
 _UNWEIGHED = (
     "the proposal fitted one of the modes, apart in {name}, too badly to weigh it. Sample each "
     "mode by itself, with `bounds` or `num_starts=1`, and compare their `log_evidence`"
@@ -122,7 +122,8 @@ def settle(
     )
     kept = ~proposal.is_far & (proposal.log_proposed < np.inf)
     new = arrays.chosen(kept, offered, Points(before.u, np.nan * before.values))
-    latest = arrays.take(Memory(new, proposal.log_proposed), slice(len(state.window.sums)))
+    log_drawn = xp.where(kept & (proposal.length == 0), proposal.log_proposed, np.nan)
+    latest = arrays.take(Memory(new, log_drawn), slice(len(state.window.sums)))
     memory = state.memory.remembering(latest, capacity)
     window = windows.record(state.window, sweep)
     state = state.replace(particles=after, log_weights=log_weights, homes=proposal.home)
@@ -139,6 +140,10 @@ def refit(
     """Fit the mixture and the odds of the moves. See `fitting.refit` for the last arguments."""
     xp, old, window = namespace(state.centre), state.search.mixture, state.window
     particles = arrays.take(state.particles, slice(len(window.sums)))
+    if is_eager():  # copies of one start would be fitted perfectly, and their mode thought light
+        firsts = np.unique(particles.u.sum(1), return_index=True)[1]
+        is_first = np.isin(range(len(particles.u)), firsts)
+        particles = Points(particles.u, np.where(is_first, particles.values, np.nan))
     new = fitting.refit(old, particles, state.memory, work, trying, hessians)
     before, after = (new.shares @ xp.where(new.shares > 0, one.residual, 0) for one in (old, new))
     stalls = xp.where((after > _PROGRESS * before) & (state.fits > 0), state.stalls + 1, 0)
@@ -202,7 +207,8 @@ def unweighed(target: Target, state: State) -> Finding:
     """
     xp, mixture = namespace(state.centre), state.search.mixture
     seen = (state.homes[None] == np.arange(len(mixture))[:, None]).mean(1, dtype=state.scale.dtype)
-    plausible = mixture.replace(log_mass=mixture.log_mass + mixture.residual**2 / 2).shares
+    error = xp.fmax(mixture.error, mixture.residual**2 / 2)
+    plausible = mixture.replace(log_mass=mixture.log_mass + error).shares
     doubted = mixture.is_peak & (mixture.residual > _POOR_FIT)
     doubted &= (plausible > 3 * seen + target.tolerance / 4) & (mixture.is_peak.sum() > 1)
     parameter = abs(state.scaled(mixture.centre)[doubted.argmax()]).argmax()

@@ -82,7 +82,7 @@ def _part(points: Points, survey: Survey, k: AnyArray, num_particles: int, rows:
 def _sampled_masses(memory: Memory, predicted: AnyArray) -> AnyArray:
     """The log-mass of each component's part of the target, by importance sampling."""
     xp, values, log_shares = namespace(predicted), memory.points.values, _shares(predicted)
-    known = ~xp.isnan(values)
+    known = ~xp.isnan(memory.log_proposed)
     log_weights = xp.where(known, values - memory.log_proposed, -np.inf)[:, None] + log_shares.T
     return log_sum(log_weights) - xp.log(xp.maximum(known.sum(dtype=values.dtype), 1))
 

@@ -15,7 +15,9 @@ class Memory(Replaceable):
     """Proposals, the latest first."""
 
     points: Points
-    log_proposed: AnyArray  # by the mixture that drew each, which alone can weigh it
+    # By the mixture that drew each, which alone can weigh it. NaN unless it was an independent
+    # draw: a step from a particle that is stuck at a high weight has one too.
+    log_proposed: AnyArray
 
     def remembering(self, new: "Memory", capacity: int) -> "Memory":
         return arrays.take(arrays.joined(new, self), slice(capacity))

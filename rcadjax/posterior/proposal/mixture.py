@@ -17,7 +17,9 @@ from rcadjax.posterior.proposal import reference, transport
 from rcadjax.posterior.proposal.transport import Basis, Term
 
 UNCURVED = Term.SCALE | Term.LINEAR | Term.SHAPE | Term.MIXING | Term.RADIAL
-_EVEN = 0.2  # of the proposals are dealt evenly, so that a light component is fitted and checked
+# So many of the proposals are dealt by residuals, clipped to this range, and not by mass. A light
+# component needs them to be fitted and checked.
+_BY_NEED, _NEEDS = 0.2, (0.1, 2)
 LEAST_WIDE = 0.03  # the wide component's share of them
 
 
@@ -56,9 +58,12 @@ class Component(Replaceable):
 
     @property
     def error(self) -> AnyArray:
-        """By how much `log_mass` may be too low. Draws from a poor fit find too little mass."""
+        """By how much `log_mass` may be too low. Draws from a poor fit find too little mass.
+
+        The coordinates' misfits add in squares in the residual, but outright in the mass.
+        """
         xp, d = namespace(self.residual), self.basis.dimension
-        return xp.fmax(2 * xp.fmin(self.residual, 10), xp.fmin(self.residual**2 / 2, d / 4))
+        return xp.fmax(2 * xp.fmin(self.residual, 10), xp.fmin(self.residual * d**0.5, d / 4))
 
     @property
     def trusted_axes(self) -> AnyArray:
@@ -172,9 +177,10 @@ class Mixture(Component):
     def with_odds(self, shares: AnyArray, wide: AnyArray) -> "Mixture":
         """`wide` is component 0's share of the proposals, and `shares` divide most of the rest."""
         xp, held = namespace(shares), self.log_mass > -np.inf
-        shares = xp.where(held, shares, 0)
-        even = held.astype(shares.dtype) / xp.maximum(self.count, 1).astype(shares.dtype)
-        odds = (1 - wide) * ((1 - _EVEN) * shares / xp.maximum(shares.sum(), 1e-30) + _EVEN * even)
+        needs = xp.fmax(xp.fmin(self.residual, _NEEDS[1]), _NEEDS[0])
+        shares, needs = (xp.where(held, one, 0) for one in (shares, needs))
+        shares, needs = (one / xp.maximum(one.sum(), 1e-30) for one in (shares, needs))
+        odds = (1 - wide) * ((1 - _BY_NEED) * shares + _BY_NEED * needs)
         return self.replace(log_odds=xp.log(xp.where(np.arange(len(self)) == 0, wide, odds)))
 
     def keeping(self, kept: AnyArray) -> "Mixture":

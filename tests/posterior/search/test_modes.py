@@ -217,14 +217,19 @@ def test_modes_of_unlike_shapes_get_maps_of_their_own():
     assert result.log_evidence == pytest.approx(math.log(3), abs=0.05)
 
 
-@pytest.mark.study
-def test_a_mode_whose_first_gaussian_fits_badly_is_not_taken_for_a_light_one():
+@pytest.mark.parametrize(
+    "seconds",
+    [pytest.param(1e-3, marks=pytest.mark.slow), pytest.param(None, marks=pytest.mark.study)],
+)
+def test_a_mode_whose_first_gaussian_fits_badly_is_not_taken_for_a_light_one(seconds):
     def logdensity(x):
         skewed = jnp.sum(x / 2 - jnp.exp(x) - math.lgamma(0.5))
         return jnp.logaddexp(skewed, quadratic(x - 15) - 40 * math.log(2 * math.pi))
 
     start = np.repeat([[0.0], [15.0]], 80, axis=1)
-    result = rcadjax.sample(0, logdensity, np.zeros(80), initial_ensemble=start)
+    result = rcadjax.sample(
+        0, logdensity, np.zeros(80), initial_ensemble=start, evaluation_time=seconds
+    )
     assert result.converged
     assert_share(result.positions.mean(1) > 7, 0.5)
 
