@@ -57,9 +57,9 @@ class OnPool(Remote):
 
     def _deal_out(self, request: Request, tick: Tick) -> Answer:
         count, (workers, timeout, workdir) = len(request.points), dataclasses.astuple(self.options)
-        began, each = time.monotonic(), min(count * self._seconds / _SHORTEST_SHARE, _SHARES)
-        # With a time limit, each share is one call of the model.
-        each = _BATCHES if self.model.vectorized else count if timeout else int(max(each, 1))
+        began, worth = time.monotonic(), min(count * self._seconds / _SHORTEST_SHARE, _SHARES)
+        # Shares for each worker. With a time limit, each is one call of the model.
+        each = _BATCHES if self.model.vectorized else count if timeout else int(max(worth, 1))
         shares = np.array_split(np.arange(count), min(count, each * workers))
         idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         pickled, pickling = functools.cache(self._payload), threading.Lock()

@@ -28,13 +28,15 @@ _ROWS, _DOUBLINGS, _SCALINGS = 512, 24, 0.2
 _LONGEST, _SHORTEST = 5.0, 0.5  # times the sd along a field, of which 2.4 is best on a Gaussian
 
 
-class Points(NamedTuple):
+class Surveyed(NamedTuple):
+    """Points, with the slopes of the log-density there."""
+
     w: np.ndarray
     slopes: np.ndarray
     weights: np.ndarray
 
-    def rows(self, rows: np.ndarray) -> "Points":
-        return Points(*(array[rows] for array in self))
+    def rows(self, rows: np.ndarray) -> "Surveyed":
+        return Surveyed(*(array[rows] for array in self))
 
 
 class Field(NamedTuple):
@@ -46,7 +48,7 @@ class Field(NamedTuple):
     source: int = 0
     driver: int = 0
 
-    def change(self, points: Points) -> np.ndarray:
+    def change(self, points: Surveyed) -> np.ndarray:
         """The rate at which it changes the log of the mass around each point."""
         velocity = self.shifts + self.rates * points.w + self.shears * points.w[:, [self.source]]
         return (velocity * points.slopes + self.rates).sum(1)
@@ -62,14 +64,14 @@ class Field(NamedTuple):
         return Flows(scales, shears, shifts, self.source * each, self.driver * each, rates)
 
 
-def measured(w: np.ndarray, evaluate: Evaluate) -> Points:
+def measured(w: np.ndarray, evaluate: Evaluate) -> Surveyed:
     """By central differences, which are exact across a Gaussian neck however narrow it is."""
     steps = _LENGTH * np.stack([np.eye(d := w.shape[1]), -np.eye(d)])
     parts = np.array_split(w, 1 + len(w) * steps.size // 2**20)
     values = [evaluate((rows[:, None, None] + steps).reshape(-1, d)) for rows in parts]
     ahead, behind = np.concatenate(values).reshape(-1, 2, d).swapaxes(0, 1)
     slopes = (ahead - behind) / (2 * _LENGTH)
-    return Points(w, slopes, np.ones(len(w))).rows(np.isfinite(slopes).all(1))
+    return Surveyed(w, slopes, np.ones(len(w))).rows(np.isfinite(slopes).all(1))
 
 
 def drivers(w: np.ndarray, slopes: np.ndarray) -> Iterator[tuple[int, float]]:
@@ -87,7 +89,7 @@ def drivers(w: np.ndarray, slopes: np.ndarray) -> Iterator[tuple[int, float]]:
         sizes = sizes - causes[:, driver::d] @ np.linalg.lstsq(causes[:, driver::d], sizes)[0]
 
 
-def fitted(points: Points, driver: int, source: int | None, anchored: bool = False) -> Field:
+def fitted(points: Surveyed, driver: int, source: int | None, anchored: bool = False) -> Field:
     """With shears from any `source`, which itself stays still if it is `anchored`."""
     w, weights, others = points.w, points.weights[:, None], 1 - np.eye(points.w.shape[1])
     source, sheared = (driver, 0) if source is None else (source, others[source])
@@ -100,7 +102,7 @@ def fitted(points: Points, driver: int, source: int | None, anchored: bool = Fal
     return Field(shifts + 1 - others[driver], rates, shears, source, driver)
 
 
-def sources(points: Points, driver: int) -> list[int]:
+def sources(points: Surveyed, driver: int) -> list[int]:
     """Every parameter, in order of what its shears promise to add to a field that has none."""
     w, others = points.w, 1 - np.eye(points.w.shape[1])
     slopes = points.slopes * points.weights[:, None]
@@ -120,7 +122,7 @@ def _walls(w: np.ndarray, evaluate: Evaluate) -> Iterator[tuple[int, float]]:
         yield int(driver), depths[way, rung + 1]
 
 
-def _in_neck(far: Points, driver: int, ranked: list[int], depth: float) -> Field | None:
+def _in_neck(far: Surveyed, driver: int, ranked: list[int], depth: float) -> Field | None:
     """From points on a wall. It is a neck's if a field conserves the mass there by shrinking.
 
     A hierarchy may be shrunk about its mean, or together with it. Only the first leads out of the
@@ -136,13 +138,13 @@ def _in_neck(far: Points, driver: int, ranked: list[int], depth: float) -> Field
     return None
 
 
-def _count(points: Points) -> int:
+def _count(points: Surveyed) -> int:
     """Of those that are put on a wall."""
     return max(_POINTS, _POINTS_EACH * points.w.shape[1])
 
 
 def candidates(
-    points: Points, evaluate: Evaluate, rng: np.random.Generator
+    points: Surveyed, evaluate: Evaluate, rng: np.random.Generator
 ) -> Iterator[tuple[Field, float, float]]:
     """For the bulk of these particles, and for each neck: a field, the sd along it, its worth."""
     if len(points.w) < _POINTS:
@@ -150,7 +152,7 @@ def candidates(
     w, norms, d = points.w, np.linalg.norm(points.slopes, axis=1), points.w.shape[1]
     points = points._replace(weights=1 / np.hypot(1, norms / (np.median(norms) + 1e-30)))
 
-    def judged(field: Field, served: Points, influence: float) -> tuple[Field, float, float]:
+    def judged(field: Field, served: Surveyed, influence: float) -> tuple[Field, float, float]:
         spread = w[:, field.driver].std() + 1e-30
         sd = min(0.67 / np.median(np.abs(field.change(served))), spread)
         return field, sd, (influence * sd / spread) ** 0.5

@@ -14,7 +14,7 @@ import numpy as np
 from rcadjax.base import AnyArray, is_traced, namespace
 from rcadjax.posterior.problem.prior import Term
 
-_LADDER = 2.0 ** np.arange(-30, 31)  # distances from each end, in units of the draws' spread
+_DISTANCES = 2.0 ** np.arange(-30, 31)  # distances from each end, in units of the draws' spread
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _EXCESS = 0.2  # of the mass, over the share of the draws. Chance gives at most 0.03
 _BEYOND = 0.2, 1e3  # the least and the most distance past the draws, in units of their range
@@ -75,7 +75,7 @@ def _of_scalars(
     ends = xp.concatenate([ordered[:1], ordered[-1:], box, support])
     ends = xp.where(xp.isfinite(ends), ends, ordered[:1])
     column = (-1,) + (1,) * (draws.ndim - 1)
-    ladder = np.r_[0, _LADDER, -_LADDER].astype(draws.dtype).reshape(column) * spread[None]
+    ladder = np.r_[0, _DISTANCES, -_DISTANCES].astype(draws.dtype).reshape(column) * spread[None]
     edges = xp.concatenate([draws, (ends[:, None] + ladder[None]).reshape(-1, *draws.shape[1:])])
     edges = xp.sort(xp.clip(edges, support[:1], support[1:]), axis=0)
     middles, halves = (edges[1:] + edges[:-1]) / 2, (edges[1:] - edges[:-1]) / 2

@@ -40,7 +40,7 @@ def on_lines(values: AnyArray, swamping: bool = False) -> AnyArray:
 def overall(
     evaluate: Callable[[AnyArray], AnyArray], normals: AnyArray, precision: float
 ) -> AnyArray:
-    """In the bulk of a frame, from `normals` shaped (2, NUM_LINES, d). It may cost twice `COST`.
+    """In the bulk of N(0, I), from `normals` shaped (2, NUM_LINES, d). It may cost twice `COST`.
 
     Noise is as loud on a short line as on a long one. Jumps and ripples in the density are not.
     """

@@ -16,15 +16,15 @@ from rcadjax.posterior.search import climb as climbs
 from rcadjax.posterior.search.climb import Climb
 from rcadjax.posterior.search.state import UNEXPLAINED, Leads, Search, Target
 
-_LADDER = 0.5 ** np.arange(7)
+_LENGTHS = 0.5 ** np.arange(7)  # that a line search tries, as shares of the longest
 _REACH = 0.05  # sds. A longer difference would leave a curved ridge, and take it for a maximum
 _SURVIVING = 0.75  # the share of the climbs that go on, in each round after the second
 _REMEMBERED = 512  # leads
 
 
-class _Way(NamedTuple):
+class _Climbing(NamedTuple):
     climb: Climb
-    best: Leads
+    best: Leads  # the place of most missing mass so far
     end: Leads
     going: AnyArray
 
@@ -40,7 +40,7 @@ def _as_lead(climb: Climb) -> Leads:
 
 def cost(d: int, count: int, rounds: int) -> int:
     """Under a trace, where no climb stops early."""
-    return count * rounds * (2 * d + len(_LADDER) + 1)
+    return count * rounds * (2 * d + len(_LENGTHS) + 1)
 
 
 def run(target: Target, search: Search, starts: Points, rounds: int) -> Search:
@@ -53,32 +53,32 @@ def run(target: Target, search: Search, starts: Points, rounds: int) -> Search:
             axes=axes, best_axes=u[:0], noise=search.noise, reach=climb.reach * _REACH
         )
 
-    def onward(way: _Way) -> _Way:
-        seen = climbs.survey(target.evaluate, way.climb)
+    def onward(now: _Climbing) -> _Climbing:
+        seen = climbs.survey(target.evaluate, now.climb)
         here = arrays.each(_as_lead)(seen)
-        moved = climbs.line_search(target.evaluate, seen, _LADDER)
-        better = (way.end.log_weight > UNEXPLAINED) & (here.log_mass > way.best.log_mass)
+        moved = climbs.line_search(target.evaluate, seen, _LENGTHS)
+        better = (now.end.log_weight > UNEXPLAINED) & (here.log_mass > now.best.log_mass)
         at_rest = (moved.gain + seen.gain < moved.span**2) & (moved.change < 1)
         end = here.replace(u=moved.centre, values=moved.value, log_mass=here.log_mass + moved.gain)
-        end = end.replace(is_end=way.going, is_top=at_rest)
-        return _Way(moved, arrays.chosen(better, here, way.best), end, ~at_rest)
+        end = end.replace(is_end=now.going, is_top=at_rest)
+        return _Climbing(moved, arrays.chosen(better, here, now.best), end, ~at_rest)
 
-    def one_round(number: AnyArray, way: _Way) -> _Way:
-        found = search.explain(search.folded(target.bounds, way.climb.centre), way.climb.value)
-        stops = way.going & found.is_known & (number > 0)
+    def one_round(number: AnyArray, now: _Climbing) -> _Climbing:
+        found = search.explain(search.folded(target.bounds, now.climb.centre), now.climb.value)
+        stops = now.going & found.is_known & (number > 0)
         if is_eager():  # the lowest are given up too, to spare evaluations
-            ranks = np.argsort(np.argsort(np.where(way.going & ~stops, -way.climb.value, np.inf)))
-            stops |= way.going & (ranks >= max(2, count * _SURVIVING ** (number - 1)))
-        end = arrays.chosen(stops, blank, way.end).replace(log_weight=found.log_weight)
-        going = way.going & ~stops
-        return arrays.on_rows(going, onward, way._replace(end=end, going=going))
+            ranks = np.argsort(np.argsort(np.where(now.going & ~stops, -now.climb.value, np.inf)))
+            stops |= now.going & (ranks >= max(2, count * _SURVIVING ** (number - 1)))
+        end = arrays.chosen(stops, blank, now.end).replace(log_weight=found.log_weight)
+        going = now.going & ~stops
+        return arrays.on_rows(going, onward, now._replace(end=end, going=going))
 
     blank = Leads.blank(starts.u)
-    way = _Way(
+    now = _Climbing(
         arrays.each(begin)(starts.u, starts.values), blank, blank, xp.isfinite(starts.values)
     )
-    way = arrays.repeat(rounds, one_round, way, lambda way: way.going.any())
-    new = arrays.joined(way.end, way.best)
+    now = arrays.repeat(rounds, one_round, now, lambda now: now.going.any())
+    new = arrays.joined(now.end, now.best)
     if search.labels is not None:
         widths = search.labels.arranged(new.widths, target.bounds.constrain(new.u, xp)[0])
         new = new.replace(u=search.folded(target.bounds, new.u), widths=widths)

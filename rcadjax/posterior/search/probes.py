@@ -90,7 +90,7 @@ def scanned(target: Target, search: Search, random: Random, count: int) -> Point
     """Across a plateau, which may hide a peak: beside the start, all over, then beside the highest.
 
     Only the coordinates in which a component is as broad as the prior move. With the others held
-    exactly, the faintest tail of a peak is all that lifts one probe above the rest.
+    exactly, the faintest tail of a peak is all that lifts one probe of a flat box above the rest.
     """
     xp, mixture = namespace(search.noise), search.mixture
     sds = arrays.each(linear.spread)(mixture.axes)
@@ -162,7 +162,12 @@ def least_explained(target: Target, search: Search, points: Points, groups: np.n
 
 
 def starts(target: Target, search: Search, random: Random, count: int, size: int) -> Points:
-    """For `count` climbs, each from `size` scattered probes. The first has the scan's too."""
+    """The least explained probe of each group. A scan's probes join the first group.
+
+    Args:
+        count: of the groups, and so of the climbs that these can begin.
+        size: the scattered probes in each. A scan has as many as all of them together.
+    """
     u = scattered(target, search, random, count, size)
     scan = scanned(target, search, random, count * size)
     points = arrays.joined(Points(u, target.evaluate(u)), scan)

@@ -76,6 +76,10 @@ def take_lead(
     """A whole climb from the best open lead, which goes first among them and is not taken again.
 
     With none open, it is from the highest place where a short climb ran out of rounds.
+
+    Args:
+        is_open: for each lead, as `open_leads` gives it.
+        draws: rows of standard normals, with which the climb scores its Gaussians.
     """
     xp, leads, mixture = namespace(draws), search.leads, search.mixture
     is_unfinished = leads.is_apart & leads.is_end & ~leads.is_top & (leads.log_mass > -np.inf)

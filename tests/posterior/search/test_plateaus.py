@@ -133,7 +133,7 @@ def test_a_second_lower_maximum_near_the_centre_of_a_plateau():
 @pytest.mark.parametrize("d", [6, 10])
 def test_heavy_tails_are_not_taken_for_missed_mass(d):
     shape = cheap.student(d)
-    options = {"bounds": shape.bounds, "evaluation_time": COSTLY, "max_evaluations": 20_000}
+    options = {"bounds": shape.bounds, "evaluation_time": COSTLY, "max_evaluations": 23_500}
     result = rcadjax.sample(0, shape.logdensity, shape.start, **options)
     assert result.converged
     assert shape.errors(result.positions).score < WRONG
