@@ -217,8 +217,8 @@ def _multistart(problem: Problem, now: Exploring, search: Search, count: int) ->
     target, random, d = as_target(problem), Random(problem.rng()), problem.dimension
     total = effort.num_probes(problem)
     size = min(total, effort.MOST_PROBES_AT_ONCE) // count
-    starts, batch = probes.starts(target, search, random, count, size), count * size
-    from_prior = batch // 4
+    batch = count * size
+    starts, from_prior = probes.starts(target, search, random, count, size, batch), batch // 4
     groups = np.r_[:count, np.resize(np.arange(0, count, 2), batch)]  # half keep their own kinds
     for _ in range(1, total // batch // int(search.mixture.count)):
         u = probes.from_prior(target, search.mixture[0], random.normal(batch, d))

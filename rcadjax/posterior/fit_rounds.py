@@ -28,7 +28,7 @@ from rcadjax.posterior.search.climb import NUM_DRAWS
 from rcadjax.posterior.search.state import Leads, Target
 
 _GUESSES, _CLIMB_ROUNDS = 64, 4
-_PROBES = 32  # for each climb
+_SCATTERED, _SCANNED = 32, 48  # probes for each climb
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Schedule:
     def cost(self, has_labels: bool) -> int:
         d, climbs = self.dimension, self.climbs
         search = multistart.cost(d, climbs + 1, _CLIMB_ROUNDS) + symmetry.cost(d) * has_labels
-        search = self.rounds * (search + 2 * _PROBES * climbs)
+        search = self.rounds * (search + (_SCATTERED + _SCANNED) * climbs)
         moves = self.sweeps * self.particles * (1 + self.walk + 2 * bool(self.walk))
         return 1 + _GUESSES + ascent.fixed_cost(d, self.legs + self.rounds - 1) + search + moves
 
@@ -146,8 +146,8 @@ def _follow(
 def _probe(
     target: Target, schedule: Schedule, random: Random, state: State, number: Array
 ) -> State:
-    search = state.search
-    starts = probes.starts(target, search, random.at(number), schedule.climbs, _PROBES)
+    search, count = state.search, schedule.climbs
+    starts = probes.starts(target, search, random.at(number), count, _SCATTERED, count * _SCANNED)
     starts = arrays.joined(starts, rounds.surprises(state, 1))
     search = multistart.run(target, search.counting(starts), starts, _CLIMB_ROUNDS)
     return state.replace(search=search)

@@ -161,15 +161,18 @@ def least_explained(target: Target, search: Search, points: Points, groups: np.n
     return Points(points.u[rows], xp.where(members.any(1), values[rows], -np.inf))
 
 
-def starts(target: Target, search: Search, random: Random, count: int, size: int) -> Points:
+def starts(
+    target: Target, search: Search, random: Random, count: int, size: int, scan: int
+) -> Points:
     """The least explained probe of each group. A scan's probes join the first group.
 
     Args:
         count: of the groups, and so of the climbs that these can begin.
-        size: the scattered probes in each. A scan has as many as all of them together.
+        size: the scattered probes in each.
+        scan: the probes across any plateau.
     """
     u = scattered(target, search, random, count, size)
-    scan = scanned(target, search, random, count * size)
-    points = arrays.joined(Points(u, target.evaluate(u)), scan)
-    groups = np.pad(np.arange(count).repeat(size), (0, len(scan.u)))
+    across = scanned(target, search, random, scan)
+    points = arrays.joined(Points(u, target.evaluate(u)), across)
+    groups = np.pad(np.arange(count).repeat(size), (0, len(across.u)))
     return least_explained(target, search, points, groups)
