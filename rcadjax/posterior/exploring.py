@@ -227,9 +227,8 @@ def _multistart(problem: Problem, now: Exploring, search: Search, count: int) ->
         starts = probes.least_explained(target, search, both, groups)
     given = now.given
     if given is not None and (now.seam_moves or (len(given.u) > 1 and not problem.guessed)):
-        groups = problem.rng(1).permutation(len(given.u)) % max(
-            count // 2, 16 * bool(now.seam_moves)
-        )
+        fewest = 16 if now.seam_moves else 1
+        groups = problem.rng(1).permutation(len(given.u)) % max(count // 2, fewest)
         given = Points(search.folded(problem.bounds, given.u), given.values)
         starts = arrays.joined(starts, probes.least_explained(target, search, given, groups))
     search = search.replace(num_probes=search.num_probes + from_prior)

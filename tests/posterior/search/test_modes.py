@@ -253,3 +253,10 @@ def test_a_search_that_ends_on_new_maxima_has_not_converged():
         return 30 * np.cos(2 * np.pi * x) - abs(x - 0.2) / 2
 
     unconverged("still finding", rcadjax.host(comb, True), 0.0, bounds=(-500, 500), num_starts=17)
+
+
+def test_a_single_further_climb_still_sets_out_from_the_ensemble():
+    model = rcadjax.host(lambda x: -((abs(x[:, 0]) - 20) ** 2) / 2, vectorized=True)
+    result = rcadjax.sample(0, model, [20.0], initial_ensemble=np.c_[[20.0, -20]], num_starts=2)
+    assert result.converged
+    assert_share(result.positions[:, 0] > 0, 0.5)
