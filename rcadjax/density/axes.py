@@ -81,10 +81,10 @@ def rescale(change: AnyArray, axes: AnyArray) -> AnyArray:
     return change[:, None] * axes if axes.ndim == 2 else change * axes
 
 
-@never_batched
 def log_volume(axes: AnyArray) -> AnyArray:
     xp, scale = namespace(axes), spread(axes)
-    return xp.log(scale).sum() + (xp.linalg.slogdet(axes / scale[None])[1] if axes.ndim == 2 else 0)
+    shear = never_batched(xp.linalg.slogdet)(axes / scale[None])[1] if axes.ndim == 2 else 0
+    return xp.log(scale).sum() + shear
 
 
 def spectral(matrix: AnyArray, function: Callable[[AnyArray], AnyArray]) -> AnyArray:

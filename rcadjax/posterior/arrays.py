@@ -116,9 +116,24 @@ def highest(priority: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
     return rows, priority[rows] >= 0
 
 
+def ranked(values: AnyArray, rank: AnyArray) -> AnyArray:
+    """The one that has `rank` others below it. None may be NaN.
+
+    On a CPU, XLA sorts integers four times as fast as floats, so it is given their bits.
+    """
+    if is_eager():
+        return np.partition(values, rank)[rank]
+    signed = np.dtype(f"i{values.dtype.itemsize}")
+
+    def flipped(bits: AnyArray) -> AnyArray:
+        return jnp.where(bits < 0, bits ^ np.iinfo(signed).max, bits)
+
+    return flipped(jnp.sort(flipped(values.view(signed)), stable=False)[rank]).view(values.dtype)
+
+
 def median(values: AnyArray, counted: AnyArray) -> AnyArray:
     xp = namespace(values, counted)
-    return xp.sort(xp.where(counted, values, np.inf))[xp.maximum(counted.sum() - 1, 0) // 2]
+    return ranked(xp.where(counted, values, np.inf), xp.maximum(counted.sum() - 1, 0) // 2)
 
 
 def log_sum(logs: AnyArray) -> AnyArray:

@@ -70,7 +70,7 @@ def _part(points: Points, survey: Survey, k: AnyArray, num_particles: int, rows:
     typical = used & ~is_particle & survey.is_typical[k] & xp.isfinite(values)
     lightness = xp.where(typical, survey.predicted[k] - values, np.inf)
     lacking = xp.clip(4 * d + 32 - held.sum(), 0, typical.sum() // 2)
-    drawn = held | (lightness < xp.sort(lightness)[lacking])
+    drawn = held | (lightness < arrays.ranked(lightness, lacking))
     priority = xp.where(drawn, 2, xp.where(used, cast(1 - place / count), -1))
     kept, used = arrays.highest(priority, num_particles + rows)
     offset = xp.where(drawn, values, -np.inf).max()
