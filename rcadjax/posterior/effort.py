@@ -39,6 +39,11 @@ def num_climbs(problem: Problem) -> int:
     return NUM_KINDS * 2 ** int(np.clip(np.log2(affordable / NUM_KINDS), 0, 2))
 
 
+def num_plain(d: int, groups: int) -> int:
+    """Starts at plain draws from the prior, in a multistart. A search has about a dozen or more."""
+    return min(max(48 // d, 3 * groups // NUM_KINDS), groups)
+
+
 def capacity(problem: Problem) -> int:
     """Of the memory."""
     d = problem.dimension

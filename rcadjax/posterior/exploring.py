@@ -125,7 +125,7 @@ def _whole_climb(
         while not now.ended:
             now = _climbed(problem, search, now, bar)
     except Unconverged as fault:
-        is_higher = now.climb.value > (mixture.log_mass - mixture.log_volume).max()
+        is_higher = now.climb.value > mixture.log_peak
         mass = now.climb.centre[None], now.climb.best_score[None]
         is_thin = now.climb.best_score > -np.inf and not rule.has_mass(target, mixture, *mass)[0]
         objection = (
@@ -217,9 +217,10 @@ def _multistart(problem: Problem, now: Exploring, search: Search, count: int) ->
     target, random, d = as_target(problem), Random(problem.rng()), problem.dimension
     total = effort.num_probes(problem)
     size = min(total, effort.MOST_PROBES_AT_ONCE) // count
-    batch = count * size
-    starts, from_prior = probes.starts(target, search, random, count, size, batch), batch // 4
-    groups = np.r_[:count, np.resize(np.arange(0, count, 2), batch)]  # half keep their own kinds
+    batch, plain = count * size, effort.num_plain(d, count)
+    starts, from_prior = probes.starts(target, search, random, count, size, plain), batch // 4
+    rivalled = np.r_[: count : probes.NUM_KINDS, 2:count:4]  # the others keep their own kinds
+    groups = np.r_[: len(starts.u), np.resize(rivalled, batch)]
     for _ in range(1, total // batch // int(search.mixture.count)):
         u = probes.from_prior(target, search.mixture[0], random.normal(batch, d))
         u, from_prior = search.folded(problem.bounds, u), from_prior + batch
@@ -231,8 +232,11 @@ def _multistart(problem: Problem, now: Exploring, search: Search, count: int) ->
         groups = problem.rng(1).permutation(len(given.u)) % max(count // 2, fewest)
         given = Points(search.folded(problem.bounds, given.u), given.values)
         starts = arrays.joined(starts, probes.least_explained(target, search, given, groups))
-    search = search.replace(num_probes=search.num_probes + from_prior)
-    search = multistart.run(target, search.counting(starts), starts, ROUNDS)
+    search = multistart.run(target, search, starts, ROUNDS).replace(
+        num_groups=search.num_groups + count,
+        num_climbs=search.num_climbs + plain,
+        num_probes=search.num_probes + from_prior,
+    )
     return now.replace(search=search, quiet=now.quiet + count, fruitless=0)
 
 
@@ -242,7 +246,7 @@ def _finish(problem: Problem, now: Exploring, search: Search) -> Exploring:
     if now.objection or not (is_growing or _is_still_finding(problem, search)):
         return now.replace(finished=True)
     objection = (
-        f"after {search.num_climbs:,} climbs, the search was still finding new maxima. Raise "
+        f"after {search.num_groups:,} climbs, the search was still finding new maxima. Raise "
         "`num_starts`, narrow `bounds`, or pass an `initial_ensemble`"
     )
     return now.replace(finished=True, objection=objection)

@@ -28,7 +28,7 @@ from rcadjax.posterior.search.climb import NUM_DRAWS
 from rcadjax.posterior.search.state import Leads, Target
 
 _GUESSES, _CLIMB_ROUNDS = 64, 4
-_SCATTERED, _SCANNED = 32, 48  # probes for each climb
+_PROBES = 32  # for each climb
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Schedule:
     def cost(self, has_labels: bool) -> int:
         d, climbs = self.dimension, self.climbs
         search = multistart.cost(d, climbs + 1, _CLIMB_ROUNDS) + symmetry.cost(d) * has_labels
-        search = self.rounds * (search + (_SCATTERED + _SCANNED) * climbs)
+        search = self.rounds * (search + probes.cost(climbs, _PROBES))
         moves = self.sweeps * self.particles * (1 + self.walk + 2 * bool(self.walk))
         return 1 + _GUESSES + ascent.fixed_cost(d, self.legs + self.rounds - 1) + search + moves
 
@@ -147,10 +147,11 @@ def _probe(
     target: Target, schedule: Schedule, random: Random, state: State, number: Array
 ) -> State:
     search, count = state.search, schedule.climbs
-    starts = probes.starts(target, search, random.at(number), count, _SCATTERED, count * _SCANNED)
+    plain = 3 * count // probes.NUM_KINDS
+    starts = probes.starts(target, search, random.at(number), count, _PROBES, plain)
     starts = arrays.joined(starts, rounds.surprises(state, 1))
-    search = multistart.run(target, search.counting(starts), starts, _CLIMB_ROUNDS)
-    return state.replace(search=search)
+    search = search.replace(num_groups=search.num_groups + count)
+    return state.replace(search=multistart.run(target, search, starts, _CLIMB_ROUNDS))
 
 
 def _sweep(target: Target, schedule: Schedule, random: Random, state: State, step: Array) -> State:

@@ -40,7 +40,7 @@ def describe(problem: Problem, run: Run) -> str:
     climbing = now.ascent if isinstance(now, Exploring) else None
     detail = {
         Stage.CLIMB: f", round {climbing.rounds + 1 if climbing else 1}",
-        Stage.SEARCH: f", climb {now.search.num_climbs + 1 if now.search else 1}",
+        Stage.SEARCH: f", climb {now.search.num_groups + 1 if now.search else 1}",
         Stage.LEARN: f", sweep {now.steps + 1 if isinstance(now, Learning) else 1}",
         Stage.DRAW: f", {len(run.draws)} of {problem.num_draws}",
     }.get(stage, "")

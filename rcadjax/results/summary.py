@@ -109,8 +109,8 @@ def resolution(num_probes: int | None, num_climbs: int | None) -> list[str]:
     ]
     if num_climbs:
         lines.append(
-            f"  Of basins that do not stand out, {num_climbs:,} climbs could have missed one that "
-            f"holds under {min(3 / num_climbs, 1):.2g} of their starts."
+            f"  Of basins that do not stand out, {num_climbs:,} climbs from random points could "
+            f"have missed one that fills under {min(3 / num_climbs, 1):.2g} of it."
         )
     return lines
 

@@ -128,6 +128,11 @@ class Mixture(Component):
         return log_sum(self.log_mass)
 
     @property
+    def log_peak(self) -> AnyArray:
+        """The log-density at the highest centre."""
+        return (self.log_mass - self.log_volume).max()
+
+    @property
     def shares(self) -> AnyArray:
         """Of the mass."""
         xp = namespace(self.log_mass)

@@ -19,6 +19,7 @@ from rcadjax.posterior.search.state import UNEXPLAINED, Leads, Search, Target
 _LENGTHS = 0.5 ** np.arange(7)  # that a line search tries, as shares of the longest
 _REACH = 0.05  # sds. A longer difference would leave a curved ridge, and take it for a maximum
 _SURVIVING = 0.75  # the share of the climbs that go on, in each round after the second
+_PATIENCE = 8  # rounds. Any climb goes on that would reach the highest peak's level in so many
 _REMEMBERED = 512  # leads
 
 
@@ -49,9 +50,10 @@ def run(target: Target, search: Search, starts: Points, rounds: int) -> Search:
 
     def begin(u: AnyArray, value: AnyArray) -> Climb:
         climb = climbs.begin(u, value, target.precision, u[:0])
-        return climb.replace(
-            axes=axes, best_axes=u[:0], noise=search.noise, reach=climb.reach * _REACH
-        )
+        # A Gaussian's top would be sqrt(2 fall) sds away. The first step may go a quarter of that.
+        radius = xp.fmax(climb.radius, xp.sqrt(abs(search.mixture.log_peak - value) / 8))
+        climb = climb.replace(radius=radius, reach=climb.reach * _REACH, noise=search.noise)
+        return climb.replace(axes=axes, best_axes=u[:0])
 
     def onward(now: _Climbing) -> _Climbing:
         seen = climbs.survey(target.evaluate, now.climb)
@@ -66,9 +68,11 @@ def run(target: Target, search: Search, starts: Points, rounds: int) -> Search:
     def one_round(number: AnyArray, now: _Climbing) -> _Climbing:
         found = search.explain(search.folded(target.bounds, now.climb.centre), now.climb.value)
         stops = now.going & found.is_known & (number > 0)
-        if is_eager():  # the lowest are given up too, to spare evaluations
-            ranks = np.argsort(np.argsort(np.where(now.going & ~stops, -now.climb.value, np.inf)))
-            stops |= now.going & (ranks >= max(2, count * _SURVIVING ** (number - 1)))
+        if is_eager():  # the lowest are given up too, to spare evaluations, once they slow down
+            falls = search.mixture.log_peak - now.climb.value
+            ranks = np.argsort(np.argsort(np.where(now.going & ~stops, falls, np.inf)))
+            is_slow = now.going & (now.climb.gain < np.maximum(falls / _PATIENCE, 1))
+            stops |= is_slow & (ranks >= max(2, count * _SURVIVING ** (number - 1)))
         end = arrays.chosen(stops, blank, now.end).replace(log_weight=found.log_weight)
         going = now.going & ~stops
         return arrays.on_rows(going, onward, now._replace(end=end, going=going))

@@ -91,6 +91,7 @@ def scanned(target: Target, search: Search, random: Random, count: int) -> Point
 
     Only the coordinates in which a component is as broad as the prior move. With the others held
     exactly, the faintest tail of a peak is all that lifts one probe of a flat box above the rest.
+    With no plateau there are no probes, or under a trace they are draws from the prior.
     """
     xp, mixture = namespace(search.noise), search.mixture
     sds = arrays.each(linear.spread)(mixture.axes)
@@ -100,15 +101,18 @@ def scanned(target: Target, search: Search, random: Random, count: int) -> Point
     if is_eager() and not flat.any():
         return Points(sds[:0], top[:0])
 
-    def around(centre: AnyArray, reach: tuple[float, float], eighths: int) -> AnyArray:
-        lots, normals = random.uniform(n := eighths * count // 8, 1), random.normal(n, len(top))
-        u = centre[None] + _between(reach, lots) * normals * sds[:1]
-        return search.folded(target.bounds, xp.where(flat[None], u, top[None]))
+    lots, shifts = random.uniform(count, 1), random.normal(count, len(top)) * sds[:1]
+    wide, beside, over = mixture.centre[:1] + shifts, 6 * count // 8, 7 * count // 8
 
-    start, middle = target.start[0], mixture.centre[0]
-    u = xp.concatenate([around(start, _BESIDE_START, 6), around(middle, (1, 1), 1)])
+    def around(centre: AnyArray, reach: tuple[float, float], rows: slice) -> AnyArray:
+        u = xp.where(flat[None], centre + _between(reach, lots[rows]) * shifts[rows], top[None])
+        return search.folded(target.bounds, xp.where(flat.any(), u, wide[rows]))
+
+    u = around(target.start[:1], _BESIDE_START, slice(beside))
+    u = xp.concatenate([u, around(mixture.centre[:1], (1, 1), slice(beside, over))])
     first = Points(u, target.evaluate(u))
-    u = around(u[(first.values - target.bounds.constrain(u, xp)[1]).argmax()], _BESIDE_HIGHEST, 1)
+    highest = u[(first.values - target.bounds.constrain(u, xp)[1]).argmax()]
+    u = around(highest[None], _BESIDE_HIGHEST, slice(over, None))
     return arrays.joined(first, Points(u, target.evaluate(u)))
 
 
@@ -150,8 +154,7 @@ def least_explained(target: Target, search: Search, points: Points, groups: np.n
     Args:
         groups: the number of each point's group, counted from 0.
     """
-    xp, mixture, values = namespace(points.values), search.mixture, points.values
-    level = (mixture.log_mass - mixture.log_volume).max()
+    xp, level, values = namespace(points.values), search.mixture.log_peak, points.values
     predicted, fall = _predicted(target, search, points.u), level - values
     by_height = (groups + groups // 4 + groups // 8) % 2 == 1
     scores = fall / xp.maximum(level - predicted, 1e-9) * xp.where(by_height, abs(fall), 1)
@@ -161,18 +164,28 @@ def least_explained(target: Target, search: Search, points: Points, groups: np.n
     return Points(points.u[rows], xp.where(members.any(1), values[rows], -np.inf))
 
 
+def cost(count: int, size: int) -> int:
+    """Of `starts`, with a scan."""
+    return 5 * count * size // 2
+
+
 def starts(
-    target: Target, search: Search, random: Random, count: int, size: int, scan: int
+    target: Target, search: Search, random: Random, count: int, size: int, plain: int
 ) -> Points:
     """The least explained probe of each group. A scan's probes join the first group.
 
+    The groups from the prior are pooled, and so leave three places in sixteen for plain starts.
+
     Args:
-        count: of the groups, and so of the climbs that these can begin.
+        count: of the groups.
         size: the scattered probes in each.
-        scan: the probes across any plateau.
+        plain: how many draws from the prior are each a group by itself. They matter where every
+            probe that stands out lies in the heavy tail of a known mode.
     """
     u = scattered(target, search, random, count, size)
-    across = scanned(target, search, random, scan)
+    across = scanned(target, search, random, cost(count, size) - len(u))
     points = arrays.joined(Points(u, target.evaluate(u)), across)
-    groups = np.pad(np.arange(count).repeat(size), (0, len(across.u)))
-    return least_explained(target, search, points, groups)
+    numbers = np.arange(count)
+    groups = np.where(numbers % 4, numbers, numbers - numbers % NUM_KINDS).repeat(size)
+    groups[:plain] = np.setdiff1d(np.arange(count + plain), groups)[:plain]
+    return least_explained(target, search, points, np.pad(groups, (0, len(across.u))))

@@ -8,7 +8,6 @@ from rcadjax.base import AnyArray, Replaceable, namespace, node
 from rcadjax.density.bounds import Bounds
 from rcadjax.posterior.arrays import LOWEST, log_sum
 from rcadjax.posterior.proposal.labels import Labels
-from rcadjax.posterior.proposal.memory import Points
 from rcadjax.posterior.proposal.mixture import Mixture
 from rcadjax.posterior.search.climb import Evaluate
 
@@ -61,8 +60,9 @@ class Search(Replaceable):
     labels: Labels | None  # the mixture, leads and particles keep their parts in order
     noise: AnyArray  # the sd of any noise in the log-density
     num_groups: AnyArray  # of probes. Each begins a climb, unless the mixture explains them all
-    num_climbs: AnyArray  # that they began
-    num_probes: AnyArray  # from the prior or the box
+    # The resolution rests on these two, which count only draws from the prior or the box.
+    num_climbs: AnyArray
+    num_probes: AnyArray
 
     def folded(self, bounds: Bounds, u: AnyArray) -> AnyArray:
         """These rows, with any exchangeable parts in order."""
@@ -74,12 +74,6 @@ class Search(Replaceable):
             return values
         xp = namespace(u, values)
         return xp.where(self.labels.is_sorted(bounds.constrain(u, xp)[0]), values, -np.inf)
-
-    def counting(self, starts: Points) -> "Search":
-        """`starts` has a row for each group of probes."""
-        begun = namespace(starts.values).isfinite(starts.values).sum(dtype=np.int32)
-        groups = self.num_groups + len(starts.u)
-        return self.replace(num_groups=groups, num_climbs=self.num_climbs + begun)
 
     def reviewed(self) -> "Search":
         """With its leads as the present mixture explains them."""

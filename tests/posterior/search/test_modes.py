@@ -79,9 +79,9 @@ def test_the_result_states_its_resolution(both):
     assert fine < 2e-5 < 2e-3 < coarse < 2e-2
     chosen = rcadjax.sample(0, lopsided, np.zeros(4), num_starts=61, evaluation_time=1)
     count, share = re.search(
-        r"(\d+) climbs could .* under (\S+) of", str(chosen.summary())
+        r"(\d+) climbs from random .* under (\S+) of", str(chosen.summary())
     ).groups()
-    assert 3 <= int(count) < 60  # the mixture explains every probe of some groups
+    assert int(count) == 48  # only those that begin at a plain draw
     assert float(share) == pytest.approx(3 / int(count), 0.05)
 
 
@@ -96,6 +96,23 @@ def test_more_modes_than_there_is_room_for(count, converged, monkeypatch):
         result = rcadjax.sample(seed, model, np.full(4, 0.1), 256, bounds=box)
         assert result.converged == converged
         assert converged or "separate modes" in result.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("centre", [(7, -3, 2), (8, 4, 0), (6, 6, -4)])
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_a_banana_whose_basin_is_lower_than_the_first_mode_s_heavy_tail(centre):
+    def logdensity(x):
+        z = (x - centre) / 0.4
+        z[:, 1] -= (z[:, 0] ** 2 - 1) / 2
+        banana = -(z**2).sum(1) / 2 - 1.5 * np.log(2 * np.pi * 0.4**2)
+        return np.logaddexp((x - np.exp(x)).sum(1), banana)
+
+    for seed in range(8):
+        model = rcadjax.host(logdensity, vectorized=True)
+        result = rcadjax.sample(seed, model, np.zeros(3), 256, bounds=(-30, 30))
+        assert result.converged
+        assert_share(result.positions[:, 0] > 3, 0.5)
 
 
 @pytest.mark.slow

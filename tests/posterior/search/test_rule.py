@@ -1,13 +1,16 @@
 """The steps of a search, each on a mixture that is made by hand."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from rcadjax.density.bounds import Bounds
 from rcadjax.posterior.arrays import Random
+from rcadjax.posterior.proposal.memory import Points
 from rcadjax.posterior.proposal.mixture import Component
 from rcadjax.posterior.proposal.transport import Basis
-from rcadjax.posterior.search import probes, rule, valleys
+from rcadjax.posterior.search import multistart, probes, rule, valleys
 from rcadjax.posterior.search.state import Leads, Target
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # as `sample` does
@@ -59,3 +62,28 @@ def test_a_scan_follows_a_tail_that_is_far_too_faint_to_stand_out():
 def test_nothing_is_scanned_without_a_plateau():
     target, search = begun(None, [0.01, 0.3], side=10.0)
     assert not len(probes.scanned(target, search, Random(np.random.default_rng(0)), 1024).u)
+
+
+def test_under_a_trace_those_rows_are_draws_from_the_prior():
+    target, search = begun(lambda u: u[:, 0], [0.01, 0.3], side=10.0)
+
+    @jax.jit
+    def scan(search, root):
+        return probes.scanned(target, search, Random(root, np.float32), 4096).u
+
+    u = scan(search, jnp.arange(2, dtype=np.uint32))
+    np.testing.assert_allclose(u.std(0), np.diag(search.mixture.axes[0]), rtol=0.05)
+
+
+def test_the_lowest_climb_goes_on_while_it_gains_quickly():
+    """The others rise along ridges that have no top, and would take every place."""
+
+    def logdensity(u):
+        x, y = u.T
+        return np.where(y > 50, -(x**4) - (y - 100) ** 2, -1 / np.log(2 + x**2) - y**2)
+
+    target, search = begun(logdensity, [1.0, 1.0])
+    u = np.array([[5.0, 0], [6, 0], [7, 0], [1000, 100]])
+    leads = multistart.run(target, search, Points(u, logdensity(u)), 30).leads
+    assert leads.is_end[3]
+    np.testing.assert_allclose(leads.u[3], [0, 100], atol=2)
