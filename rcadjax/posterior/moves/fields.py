@@ -16,7 +16,7 @@ from rcadjax.posterior.moves.walk import Flows
 
 Evaluate = Callable[[np.ndarray], np.ndarray]  # the log-density at each row
 
-MOST, _DRIVERS = 128, 4  # coordinates: in all, and that get fields
+_DRIVERS = 4  # coordinates that get fields
 _LENGTH, _RIDGE = 0.05, 8.0  # of a difference; and the points that a setting of 0 is worth
 # A wall is sought at these depths, for a fall in the log-density that drowns every other term.
 _DEPTHS, _FALL = np.geomspace(1, 1000, 31), 1e10
@@ -64,12 +64,24 @@ class Field(NamedTuple):
         return Flows(scales, shears, shifts, self.source * each, self.driver * each, rates)
 
 
+def _along_axes(w: np.ndarray, lengths: np.ndarray, evaluate: Evaluate) -> np.ndarray:
+    """With each coordinate of each row moved by each length. Shaped (rows, lengths, d)."""
+    shape, d = (len(w), len(lengths), w.shape[1]), w.shape[1]
+
+    def at(numbers: np.ndarray) -> np.ndarray:
+        row, length, axis = np.unravel_index(numbers, shape)
+        points = w[row]
+        points[np.arange(len(row)), axis] += lengths[length]
+        return evaluate(points)
+
+    numbers = np.arange(np.prod(shape))
+    parts = np.array_split(numbers, 1 + len(numbers) * d // 2**20)
+    return np.concatenate([at(part) for part in parts]).reshape(shape)
+
+
 def measured(w: np.ndarray, evaluate: Evaluate) -> Surveyed:
     """By central differences, which are exact across a Gaussian neck however narrow it is."""
-    steps = _LENGTH * np.stack([np.eye(d := w.shape[1]), -np.eye(d)])
-    parts = np.array_split(w, 1 + len(w) * steps.size // 2**20)
-    values = [evaluate((rows[:, None, None] + steps).reshape(-1, d)) for rows in parts]
-    ahead, behind = np.concatenate(values).reshape(-1, 2, d).swapaxes(0, 1)
+    ahead, behind = _along_axes(w, np.array([_LENGTH, -_LENGTH]), evaluate).swapaxes(0, 1)
     slopes = (ahead - behind) / (2 * _LENGTH)
     return Surveyed(w, slopes, np.ones(len(w))).rows(np.isfinite(slopes).all(1))
 
@@ -113,9 +125,8 @@ def sources(points: Surveyed, driver: int) -> list[int]:
 
 def _walls(w: np.ndarray, evaluate: Evaluate) -> Iterator[tuple[int, float]]:
     """Each parameter along which the log-density falls exponentially, and where; nearest first."""
-    d, depths = w.shape[1], np.outer([-1, 1], _DEPTHS)
-    points = w + (depths[..., None, None] * np.eye(d))[..., None, :]
-    falls = -np.median(evaluate(points.reshape(-1, d)).reshape(points.shape[:-1]), axis=-1)
+    depths = np.outer([-1, 1], _DEPTHS)
+    falls = -np.median(_along_axes(w, depths.ravel(), evaluate), 0).reshape(*depths.shape, -1)
     before, after = falls[:, :-1], falls[:, 1:]
     crossed = (before < _FALL) & (after >= _FALL) & (after > 10 * before) & np.isfinite(after)
     for rung, way, driver in np.argwhere(crossed.swapaxes(0, 1))[: 2 * _DRIVERS]:

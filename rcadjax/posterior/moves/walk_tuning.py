@@ -3,6 +3,7 @@
 import numpy as np
 
 from rcadjax.base import AnyArray
+from rcadjax.density import axes as linear
 from rcadjax.posterior.moves import fields
 from rcadjax.posterior.moves.walk import Walk
 
@@ -38,7 +39,7 @@ def tuned(
 ) -> Walk:
     """Of `count` moves. `homes` numbers each particle's component, and `evaluate` gives slopes."""
     steps, found, d = differences(w, homes, rng, 4096), [], w.shape[1]
-    if d <= fields.MOST:
+    if d <= linear.DENSE_LIMIT:
         points = fields.measured(w, evaluate)
         steps = _shortened(steps, points.slopes) if len(points.w) else steps
         found = list(fields.candidates(points, evaluate, rng))
