@@ -26,16 +26,11 @@ class Labels:
         counts, xp = np.arange(1, len(self.heads) + 1), namespace(self.alike)
         return xp.where(counts <= self.alike.sum(1).max(), np.log(counts, dtype=dtype), 0).sum()
 
-    def _each(self, array: AnyArray, rows: AnyArray) -> AnyArray:
-        return namespace(array, rows).broadcast_to(array, rows.shape[:-1] + array.shape)
-
     def order(self, x: AnyArray) -> AnyArray:
         """For each row, the coordinates that put its parts in order."""
-        keys, alike = x[..., self.heads], self._each(self.alike, x)
-        earlier = self._each(np.tri(len(self.heads), k=-1, dtype=bool), x)
-        mine, theirs = keys[..., None], keys[..., None, :]
-        places = (alike & ((theirs < mine) | ((theirs == mine) & earlier))).sum(-1)
-        return (alike & (places[..., None, :] == self._each(self.ranks[:, None], x))).argmax(-1)
+        xp, roles = namespace(x, self.heads), self.alike.argmax(1)
+        by_role = xp.lexsort((x[..., self.heads], xp.broadcast_to(roles, x.shape)))
+        return by_role[..., (roles[None] < roles[:, None]).sum(1) + self.ranks]
 
     def arranged(self, x: AnyArray, like: AnyArray) -> AnyArray:
         """With its parts moved as would sort those of `like`. Random numbers shuffle them."""

@@ -10,10 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from rcadjax.base import AnyArray, namespace
+from rcadjax.density.axes import DENSE_LIMIT
 from rcadjax.density.bounds import Bounds
 from rcadjax.posterior.proposal.labels import Labels
 
-MOST = 128  # coordinates
 NUM_DRAWS, _TESTED, _PASSES = 64, 4, 3
 _ROUNDING, _HARMLESS = 1e-5, 0.01  # in the log-density: relative, and absolute
 # The least share of a peak that is already in order, and how many times its due that must be. A
@@ -31,7 +31,7 @@ def _bounded_alike(bounds: Bounds) -> np.ndarray:
 
 
 def is_possible(bounds: Bounds) -> bool:
-    return len(bounds.lower) <= MOST and bool(_bounded_alike(bounds).sum(1).max() > 1)
+    return len(bounds.lower) <= DENSE_LIMIT and bool(_bounded_alike(bounds).sum(1).max() > 1)
 
 
 def _agree(first: AnyArray, second: AnyArray, slack: AnyArray) -> AnyArray:

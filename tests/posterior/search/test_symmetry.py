@@ -80,6 +80,14 @@ def test_every_ordering_is_drawn_and_counted(count, bounds):
     assert ("2 modes" in str(result.summary())) == (count == 2)
 
 
+def test_seventy_parts():
+    model = rcadjax.host(lambda x: pairs(x, 70), vectorized=True)
+    result = rcadjax.sample(0, model, np.linspace(0, 3, 141), 256)
+    assert result.converged
+    assert stats.kstest(result.positions[:, 1], stats.uniform(-1, 140).cdf).pvalue > 1e-4
+    assert abs(result.log_evidence - log_evidence(70)) < 4 * result.log_evidence_error
+
+
 # Two parts all but share the first role, and two the second, so either order cuts the mode.
 CROWDED = np.array([[0, 0], [0.3, 3], [3, 3.3]])
 IMAGES = np.array([CROWDED[list(order)].T.ravel() for order in itertools.permutations(range(3))])
