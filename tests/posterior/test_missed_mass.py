@@ -66,15 +66,12 @@ def fits(logdensity, start, bounds, count=10):
 
 @pytest.mark.study
 @pytest.mark.parametrize("name", ["line-in-13", "narrow-in-13"])
-def test_fit(name, request):
+def test_fit(name):
     found = fits((shape := target(name)).logdensity, shape.start, shape.bounds)
     assert found.converged.sum() >= 8
     draws = found.positions[found.converged]
-    hard = shape._replace(view=lambda x: shape.view(x)[:, [0, 1, -1]])
-    assert max(hard.errors(x).score for x in draws) < WRONG
     assert shape.errors(np.concatenate(draws)).score < WRONG
     assert abs(found.log_evidence[found.converged] - shape.log_evidence).max() < 0.1
-    request.applymarker(pytest.mark.xfail(reason="one key scores 4.8, seemingly by chance"))
     assert max(shape.errors(x).score for x in draws) < WRONG
 
 
