@@ -133,7 +133,7 @@ def _fit(
         )
         moved = other and functools.partial(own_values, other, layout)
         audited = audit.findings(audit.Subject(own, bounds, tolerance, moved), case.x)
-        findings = [*audited, rounds.unweighed(target, state)]
+        findings = [*audited, rounds.outgrown(state), rounds.unweighed(target, state)]
         # Beside the verdict come the faults for which `sample` raises, or takes another round.
         parts = [
             verdict.passes(case),

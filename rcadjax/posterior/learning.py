@@ -16,7 +16,7 @@ from rcadjax.posterior.checks.case import Case
 from rcadjax.posterior.exploring import as_target
 from rcadjax.posterior.moves import walk_tuning
 from rcadjax.posterior.problem.problem import Problem, Unconverged
-from rcadjax.posterior.search import curvature, multistart, rule, symmetry
+from rcadjax.posterior.search import curvature, improper, multistart, rule, symmetry
 from rcadjax.posterior.sweeping import Learning
 from rcadjax.results.outputs import Outputs
 
@@ -48,6 +48,7 @@ def sweep_and_judge(problem: Problem, now: Learning) -> tuple[Learning, Case, fl
             raise Unconverged(cause)
     case = as_case(problem, now)
     found = verdict.first_failure(case) or rounds.unweighed(as_target(problem), now.state)
+    found = found if found.sweeps_left else rounds.outgrown(now.state)
     if found.sweeps_left != 0:
         now = now.replace(obstacle=found.describe(problem.layout.names()))
         if found.final:
@@ -142,6 +143,8 @@ def _reopened(problem: Problem, now: Learning, walk_length: int) -> Learning:
 
 def adapt(problem: Problem, now: Learning) -> Learning:
     """One round: apply the rule, refit the mixture, tune the moves, and open a new window."""
+    if (spreading := rounds.outgrown(now.state)).sweeps_left:
+        improper.check_far_end(problem, now.u, spreading.parameter)
     state, d, length = now.state, problem.dimension, _walk_length(problem, now)
     # Trials from other axes, and looks at what no fit has yet had time for, grow rarer.
     is_due = int(state.fits).bit_count() <= 1

@@ -18,12 +18,14 @@ from rcadjax.posterior.moves.metropolis import Proposal
 from rcadjax.posterior.proposal import fitting
 from rcadjax.posterior.proposal.labels import Labels
 from rcadjax.posterior.proposal.memory import Memory, Points
+from rcadjax.posterior.proposal.transport import OUTGROWN
 from rcadjax.posterior.search import rule
 from rcadjax.posterior.search.state import UNEXPLAINED, Search, Target
 
 _PROGRESS = 0.7  # a fit that cuts the residual by less has stalled
 _STALLS = 2  # in a row, since the residual also grows as the particles spread
 _POOR_FIT = 1.0  # a residual at which few proposals carry nearly all the weight
+_OUTGROWN = "the particles were still spreading along {name}. Give it a prior or `bounds`"
 _UNWEIGHED = (
     "the proposal fitted one of the modes, apart in {name}, too badly to weigh it. Sample each "
     "mode by itself, with `bounds` or `num_starts=1`, and compare their `log_evidence`"
@@ -197,6 +199,16 @@ def as_case(target: Target, state: State, x: AnyArray, walk_jump: AnyArray, age:
         # A walk follows a neck by itself, and so do further components once fits have stalled.
         curved=mixture.is_curved & (walk_jump == 0) & ((mixture.count == 1) | ~state.stalled),
         steps=age,
+    )
+
+
+def outgrown(state: State) -> Finding:
+    """Look for particles that have spread to the end of a map's range, which holds them in."""
+    xp, mixture, u = namespace(state.centre), state.search.mixture, state.particles.u
+    reach = arrays.stacked(lambda k: mixture[k].reach(u, state.homes == k).max(), len(mixture))
+    left = xp.where((reach * mixture.shares).max() > OUTGROWN, np.inf, 0)
+    return Finding(
+        left, (state.scale / linear.spread(mixture.heaviest.axes)).argmax(), (_OUTGROWN,)
     )
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.tree_util import Partial
+from scipy import stats
 
 import rcadjax
 from rcadjax.posterior.checks import mixing
@@ -80,6 +81,25 @@ def test_no_part_of_a_large_ensemble_is_dropped(budget):
 
 def test_a_density_that_rises_without_limit_far_away():
     unconverged("Far from.*rising.*num_starts=1", lambda x: quadratic(x) + x**3 / 50, 0.0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_likelihood_that_levels_off_as_for_separated_data(seed):
+    model = rcadjax.host(lambda x: -9 * np.logaddexp(0, -x[:, 0]), vectorized=True)
+    with pytest.warns(UserWarning, match="does not fall off along|keeps rising"):
+        result = rcadjax.sample(seed, model, np.zeros(1), 256)
+    assert not result.converged
+    assert result.num_evaluations < 30_000
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_shelf_that_outgrows_the_first_peak_s_map_but_does_end(seed):
+    def logdensity(x):
+        return np.where((x[:, 0] > 7) & (x[:, 0] < 1e6), 3, -(x[:, 0] ** 2) / 2)
+
+    result = rcadjax.sample(seed, rcadjax.host(logdensity, vectorized=True), np.zeros(1), 256)
+    assert result.converged
+    assert stats.kstest(result.positions[:, 0], stats.uniform(0, 1e6).cdf).pvalue > 1e-4
 
 
 def test_constant_draws():

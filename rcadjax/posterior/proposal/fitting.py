@@ -16,7 +16,7 @@ from rcadjax.posterior.arrays import log_sum
 from rcadjax.posterior.proposal import newton, orientations, regression
 from rcadjax.posterior.proposal.memory import Memory, Points
 from rcadjax.posterior.proposal.mixture import LEAST_WIDE, UNCURVED, Component, Mixture, Survey
-from rcadjax.posterior.proposal.transport import Term
+from rcadjax.posterior.proposal.transport import OUTGROWN, Term
 
 # Knots and skews can mimic a simpler map in the bulk, and a fit that begins with them does not
 # find its way back. So a curved one begins with these alone.
@@ -129,6 +129,16 @@ def _from_axes(old: Component, centre: AnyArray, axes: AnyArray, terms: AnyArray
     return new.replace(terms=terms, log_odds=old.log_odds, top=old.top, is_peak=old.is_peak)
 
 
+def _within_range(old: Component, part: _Part) -> Component:
+    """A map's range is finite, and would wall in draws that outgrow it. So it then begins again."""
+    xp, reach = namespace(part.u), old.reach(part.u, part.data.drawn)
+
+    def widened(old: Component) -> Component:
+        return _from_axes(old, old.centre, linear.rescale(xp.fmax(reach, 1), old.axes), old.terms)
+
+    return arrays.when(reach.max() > OUTGROWN, widened, old)
+
+
 def _improved(old: Component, part: _Part, work: Work, trying: AnyArray) -> Component:
     """Go on with its map. If `trying`, also race curved maps from other axes, and finish the best.
 
@@ -207,7 +217,7 @@ def refit(
             part = _part(points, survey, k, count, work.rows)
 
             def fitted(old: Component) -> Component:
-                new = _improved(old, part, work, trying)
+                new = _improved(_within_range(old, part), part, work, trying)
                 if hessians and (new.terms & Term.WIDENING or not is_close(new.residual, d)):
                     new = _as_a_product(new, part, work, hessians)
                 new = new.replace(log_mass=xp.minimum(new.log_mass, most[k]))

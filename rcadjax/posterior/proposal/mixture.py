@@ -77,6 +77,12 @@ class Component(Replaceable):
         """The columns y of rows u."""
         return linear.stretch(u - self.centre[None], self.back).T
 
+    def reach(self, u: AnyArray, counted: AnyArray) -> AnyArray:
+        """Along each axis, the mean |y| of the rows u that are `counted`."""
+        xp = namespace(u, counted)
+        total = xp.where(counted[None], abs(self.whitened(u)), 0).sum(1)
+        return total / xp.maximum(counted.sum(dtype=u.dtype), 1)
+
     def latent(self, u: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The columns z of rows u, and log |dz/du|."""
         y = self.whitened(u)

@@ -22,6 +22,7 @@ from rcadjax.posterior.proposal import tails
 _CENTRE, _WIDTH, _SHAPE, _PULL, _RADIAL = 0, 1, slice(2, 7), slice(7, 9), 9
 _KNOT_RANGE = 6.5  # sds
 _LARGEST_LOG_SCALE, _LARGEST_VALUE = 15.0, 1e6  # beyond which a square could overflow in float32
+OUTGROWN = _LARGEST_VALUE / 1000  # the mean distance of draws, if a thousandth lie out there
 _FIRST_PULL = 0.1
 
 
@@ -172,13 +173,18 @@ def inverse(basis: Basis, theta: AnyArray, y: AnyArray) -> Latent:
 
 
 def forward(basis: Basis, theta: AnyArray, z: AnyArray) -> AnyArray:
-    """From columns z, for a map with no mixing."""
+    """From columns z, for a map with no mixing.
+
+    A value that is too large becomes 0, which does not lead back to z, and so is never accepted.
+    At the limit it might seem to, and particles would pile up there.
+    """
     xp, d, (constants, dependence, _) = namespace(theta, z), len(z), basis.tables(theta)
     t = tails.skewed(tails.radial(z, constants[_RADIAL, 0, 0]), constants[_SHAPE])
 
     def placed(sums: AnyArray, pull: AnyArray, t: AnyArray) -> AnyArray:
         middle, precision, _ = _gaussian(sums[0], sums[1], pull)
-        return xp.clip(middle + t / xp.sqrt(precision), -_LARGEST_VALUE, _LARGEST_VALUE)
+        value = middle + t / xp.sqrt(precision)
+        return xp.where(abs(value) < _LARGEST_VALUE, value, 0)
 
     def onward(i: AnyArray, known: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
         """One more coordinate, and what it adds to the settings of those after it."""

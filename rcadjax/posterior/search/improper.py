@@ -79,6 +79,17 @@ def check_near(problem: Problem, u: np.ndarray) -> None:
         raise _never_falls(problem, gone)
 
 
+def check_far_end(problem: Problem, u: np.ndarray, index: AnyArray) -> None:
+    """Follow the particle that has gone farthest in this coordinate, out to the horizon."""
+    origin, chosen = problem.start[0], np.arange(problem.dimension) == index
+    last = u[abs(u - origin)[:, index].argmax()]
+    far = np.copysign(horizon(problem.bounds, origin, problem.layout.dtype), last - origin)
+    with problem.exploring():
+        here, there = problem.evaluate(np.stack([last, np.where(chosen, far, last)]))
+    if there > here - 1:
+        raise _never_falls(problem, chosen)
+
+
 def check_falls(problem: Problem, climb: Climb, first_value: float) -> None:
     """Look for a direction in which the density never falls, or a rise without limit."""
     origin = problem.start[0]
