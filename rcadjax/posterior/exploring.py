@@ -102,6 +102,11 @@ def _climbed(problem: Problem, search: Search, now: Ascent, bar: float) -> Ascen
     target = as_target(problem)
     now = ascent.advance(target.evaluate, rule.missed(target, search, bar), now)
     climb = now.climb
+    if search.mixture.count and (now.resting or now.ended or climb.stale):
+        # On the floor of a neck, rounding would lend it mass, or make its axes run off.
+        mass = np.array([improper.unresolved_mass(problem, climb)])
+        if not rule.has_mass(target, search.mixture, climb.centre[None], mass)[0]:
+            return now.replace(climb=climb.replace(best_score=np.float64(-np.inf)), ended=True)
     if not climb.stale or search.mixture.count:
         first = search.mixture.log_total if search.mixture.count else search.leads.values[0]
         improper.check_falls(problem, climb, float(first))

@@ -1,4 +1,4 @@
-"""Why a climb found no distribution: a start with no value, no fall, or too coarse a dtype."""
+"""Why a run found no distribution: a start with no value, no fall, or too coarse a dtype."""
 
 import contextlib
 
@@ -45,11 +45,31 @@ def invalid_start(problem: Problem, u: np.ndarray) -> ValueError:
     return ValueError(f"`logdensity` is {value} at {place}. {cause[0].upper()}{cause[1:]}.")
 
 
-def check_resolution(problem: Problem, component: Component) -> None:
-    centre, spread = component.centre, linear.spread(component.axes)
+def _is_coarse(problem: Problem, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
     x = problem.positions(np.stack([centre - spread, centre + spread]))
-    coarse = np.abs(x[1] - x[0]) < 4 * np.spacing(np.abs(x).max(0))
-    if coarse.any():
+    return np.abs(x[1] - x[0]) < 4 * np.spacing(np.abs(x).max(0))
+
+
+def unresolved_mass(problem: Problem, climb: Climb) -> float:
+    """Laplace's log-mass at a climb whose axes the dtype cannot resolve, and otherwise infinity.
+
+    Deep in a neck its draws all round to the floor, which then seems as wide as they are. The bend
+    over a step that the dtype does resolve gives the true width.
+    """
+    centre, reach = climb.centre, linear.spread(climb.axes)
+    if not (coarse := _is_coarse(problem, centre, reach)).any():
+        return np.inf
+    reach = np.fmax(reach, np.spacing(abs(centre)))
+    for _ in range(np.finfo(float).nmant):
+        reach = reach * (1 + _is_coarse(problem, centre, reach))
+    steps = np.diag(reach)[coarse]
+    bends = 2 * climb.value - problem.evaluate(centre + steps) - problem.evaluate(centre - steps)
+    return float(climb.value + np.log(reach).sum() - np.log(bends.clip(1, -IMPOSSIBLE)).sum() / 2)
+
+
+def check_resolution(problem: Problem, component: Component) -> None:
+    if (coarse := _is_coarse(problem, component.centre, linear.spread(component.axes))).any():
+        x = problem.positions(component.centre[None])
         raise ValueError(
             f"Cannot sample: {problem.layout.dtype} cannot tell apart the likely values of "
             f"{problem.name(coarse.argmax())}, near {x[0, coarse.argmax()]:.9g}. If that is a "

@@ -22,6 +22,7 @@ from rcadjax.posterior.search.climb import Climb, Counted
 from rcadjax.posterior.search.state import UNEXPLAINED, Leads, Search, Target
 
 _MOST_IMPORTANT = 100  # times that far mass counts, for its share of a variance
+_WIDEST = 100  # times the wide component. On a steep wall, a short climb's axes may run off
 _SLACK = 3.0  # in the log-mass, by which a lead's guess may be too low
 
 
@@ -92,7 +93,8 @@ def take_lead(
         lambda k: (mixture[k].whitened(lead.u[None]) ** 2).sum(), len(mixture)
     )
     axes = mixture[xp.where(mixture.log_mass > -np.inf, distances, np.inf).argmin()].trusted_axes
-    axes = linear.stretch(axes, lead.widths / linear.spread(axes))
+    widths = xp.minimum(lead.widths, _WIDEST * linear.spread(mixture.axes[0]))
+    axes = linear.stretch(axes, widths / linear.spread(axes))
     climb = climbs.begin(lead.u, lead.values, target.precision, draws)
     change = xp.where(mixture.count > 0, 0, climb.change)
     climb = climb.replace(axes=axes, best_axes=axes, noise=search.noise, change=change)

@@ -5,6 +5,7 @@ import numpy as np
 from rcadjax.base import AnyArray, is_eager, namespace
 from rcadjax.posterior import arrays
 from rcadjax.posterior.proposal.mixture import Mixture
+from rcadjax.posterior.search import rule
 from rcadjax.posterior.search.climb import Evaluate
 from rcadjax.posterior.search.state import Search, Target
 
@@ -48,10 +49,14 @@ def is_still_finding(target: Target, search: Search) -> AnyArray:
 
     That share is Good and Turing's estimate of the chance of a new one. It matters only if deep
     valleys part them from the heaviest component, and if that does not stand far above them.
+    Ends that stand far above it and yet hold no mass are places along a neck, and do not count.
     """
     xp, heaviest = namespace(search.noise), search.mixture.heaviest
     leads, climbs = search.leads, xp.minimum(search.num_groups, len(search.leads.u) // 2)
-    leads = leads.replace(is_end=leads.is_end & leads.is_apart)
+    level = heaviest.log_mass - heaviest.log_volume
+    has_mass = rule.has_mass(target, search.mixture, leads.u, leads.log_mass)
+    in_neck = (leads.values > level + _FAR_ABOVE) & ~has_mass
+    leads = leads.replace(is_end=leads.is_end & leads.is_apart & ~in_neck)
     leads = arrays.take(leads, leads.is_end) if is_eager() else leads
     if not len(leads.u):
         return np.False_
@@ -63,7 +68,7 @@ def is_still_finding(target: Target, search: Search) -> AnyArray:
     # They span the highest quarter, since the very highest may all lie on the heaviest's own peak.
     ranks = once.sum() * np.arange(_FEW) // (4 * (_FEW - 1))
     rivals = arrays.take(leads, xp.argsort(xp.where(once, -leads.values, np.inf))[ranks])
-    rivalled = rivals.values[-1] > heaviest.log_mass - heaviest.log_volume - _FAR_ABOVE
+    rivalled = rivals.values[-1] > level - _FAR_ABOVE
     many = rivalled & (once.sum() > xp.maximum(climbs // 4, _FEW))
     if is_eager() and not many:
         return many
