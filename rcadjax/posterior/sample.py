@@ -99,8 +99,8 @@ def sample(
         devices: the devices to use. By default all of this process's.
         periodic: the names of angles and the like, or their indices in an array. `bounds` gives
             each period.
-        num_starts: climbs in the search for modes; 1 turns it off. By default it goes on until
-            they stop finding any.
+        num_starts: groups of probes in the search for modes, each of which begins a climb or two;
+            1 turns it off. By default it goes on until they stop finding any.
         args: further arguments, for `logdensity(position, *args)`.
         has_aux: `logdensity` returns `(value, aux)`, where `aux` is a pytree of derived quantities.
             The result has them for every draw.
