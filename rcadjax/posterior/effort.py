@@ -8,7 +8,7 @@ import numpy as np
 from rcadjax.posterior.problem.problem import Problem
 from rcadjax.posterior.proposal.fitting import Work
 from rcadjax.posterior.proposal.transport import Basis
-from rcadjax.posterior.search.probes import NUM_KINDS
+from rcadjax.posterior.search.probes import NUM_KINDS, spare_places
 
 # Seconds of our own work for each coordinate: of a probe, of a sweep, and of a move in a walk.
 _PROBE, _SWEEP, _MOVE = 4e-7, 1e-6, 3e-9
@@ -41,7 +41,7 @@ def num_climbs(problem: Problem) -> int:
 
 def num_plain(d: int, groups: int) -> int:
     """Starts at plain draws from the prior, in a multistart. A search has about a dozen or more."""
-    return min(max(48 // d, 3 * groups // NUM_KINDS), groups)
+    return min(max(48 // d, spare_places(groups)), groups)
 
 
 def capacity(problem: Problem) -> int:

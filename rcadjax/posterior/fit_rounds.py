@@ -147,7 +147,7 @@ def _probe(
     target: Target, schedule: Schedule, random: Random, state: State, number: Array
 ) -> State:
     search, count = state.search, schedule.climbs
-    plain = 3 * count // probes.NUM_KINDS
+    plain = probes.spare_places(count)
     starts = probes.starts(target, search, random.at(number), count, _PROBES, plain)
     starts = arrays.joined(starts, rounds.surprises(state, 1))
     search = search.replace(num_groups=search.num_groups + count)

@@ -92,8 +92,7 @@ def begin(problem: Problem, before: Exploring) -> Learning:
 
 
 def _frame(problem: Problem, state: State) -> Affine:
-    heaviest = state.search.mixture.heaviest
-    offset = max(heaviest.log_mass - heaviest.log_volume, arrays.LOWEST)
+    offset = max(state.search.mixture.heaviest.log_height, arrays.LOWEST)
     return problem.affine(state.centre, state.scale, offset)
 
 

@@ -57,6 +57,11 @@ class Component(Replaceable):
         return cls(*mapped, zero - np.inf, zero, zero - np.inf, centre, zero > 0, basis)
 
     @property
+    def log_height(self) -> AnyArray:
+        """The log-density at its centre."""
+        return self.log_mass - self.log_volume
+
+    @property
     def error(self) -> AnyArray:
         """By how much `log_mass` may be too low. Draws from a poor fit find too little mass.
 
@@ -136,7 +141,7 @@ class Mixture(Component):
     @property
     def log_peak(self) -> AnyArray:
         """The log-density at the highest centre."""
-        return (self.log_mass - self.log_volume).max()
+        return self.log_height.max()
 
     @property
     def shares(self) -> AnyArray:

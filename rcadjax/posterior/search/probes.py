@@ -42,12 +42,9 @@ def wide_component(target: Target, basis: Basis, centre: AnyArray, sd: AnyArray)
     in_box = bounds.boxed & bounds.logarithmic
     middle = xp.where(scale > 0, middle, xp.where(in_box, bounds.from_logit(0 * start), start))
     scale = xp.where(scale > 0, scale, xp.where(in_box, _LOGISTIC, size))
-    wide = Component.gaussian(basis, middle, xp.diag(scale) if is_dense(len(scale)) else scale)
+    axes = xp.diag(scale) if len(scale) <= linear.DENSE_LIMIT else scale
+    wide = Component.gaussian(basis, middle, axes)
     return wide.replace(log_odds=0 * wide.log_volume)
-
-
-def is_dense(d: int) -> bool:
-    return d <= linear.DENSE_LIMIT
 
 
 def from_prior(target: Target, wide: Component, normals: AnyArray) -> AnyArray:
@@ -138,7 +135,7 @@ def _predicted(target: Target, search: Search, u: AnyArray) -> AnyArray:
                 shifts = (x - near[:1]) * (sd / (near[2] - near[1]))[None]
                 squares = (linear.stretch(shifts, own.back).T ** 2).sum(0)
                 found = xp.fmax(found, log_jacobian - there[0] - squares / 2)
-            return xp.fmax(highest, own.log_mass - own.log_volume + found)
+            return xp.fmax(highest, own.log_height + found)
 
         return arrays.when(own.log_mass > -np.inf, raised, highest)
 
@@ -164,6 +161,11 @@ def least_explained(target: Target, search: Search, points: Points, groups: np.n
     return Points(points.u[rows], xp.where(members.any(1), values[rows], -np.inf))
 
 
+def spare_places(count: int) -> int:
+    """For plain starts, which `starts` frees among so many groups by pooling those of the prior."""
+    return 3 * count // NUM_KINDS
+
+
 def cost(count: int, size: int) -> int:
     """Of `starts`, with a scan."""
     return 5 * count * size // 2
@@ -173,8 +175,6 @@ def starts(
     target: Target, search: Search, random: Random, count: int, size: int, plain: int
 ) -> Points:
     """The least explained probe of each group. A scan's probes join the first group.
-
-    The groups from the prior are pooled, and so leave three places in sixteen for plain starts.
 
     Args:
         count: of the groups.

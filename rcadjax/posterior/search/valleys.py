@@ -53,9 +53,8 @@ def is_still_finding(target: Target, search: Search) -> AnyArray:
     """
     xp, heaviest = namespace(search.noise), search.mixture.heaviest
     leads, climbs = search.leads, xp.minimum(search.num_groups, len(search.leads.u) // 2)
-    level = heaviest.log_mass - heaviest.log_volume
     has_mass = rule.has_mass(target, search.mixture, leads.u, leads.log_mass)
-    in_neck = (leads.values > level + _FAR_ABOVE) & ~has_mass
+    in_neck = (leads.values > heaviest.log_height + _FAR_ABOVE) & ~has_mass
     leads = leads.replace(is_end=leads.is_end & leads.is_apart & ~in_neck)
     leads = arrays.take(leads, leads.is_end) if is_eager() else leads
     if not len(leads.u):
@@ -68,7 +67,7 @@ def is_still_finding(target: Target, search: Search) -> AnyArray:
     # They span the highest quarter, since the very highest may all lie on the heaviest's own peak.
     ranks = once.sum() * np.arange(_FEW) // (4 * (_FEW - 1))
     rivals = arrays.take(leads, xp.argsort(xp.where(once, -leads.values, np.inf))[ranks])
-    rivalled = rivals.values[-1] > level - _FAR_ABOVE
+    rivalled = rivals.values[-1] > heaviest.log_height - _FAR_ABOVE
     many = rivalled & (once.sum() > xp.maximum(climbs // 4, _FEW))
     if is_eager() and not many:
         return many
